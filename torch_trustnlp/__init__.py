@@ -1,0 +1,25 @@
+"""Constrained training in PyTorch: minimize f subject to h = 0 and g <= 0."""
+
+from .functional import minimize
+from .optimizer import TrustRegionNLP
+from .problem.outputs import rank_local
+from .problem.structure import mean_square, per_sample
+from .problem.sums import data_sum
+from .reporting.plot import plot
+from .result import Record, Result, Status, TrustNLPWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Record",
+    "Result",
+    "Status",
+    "TrustNLPWarning",
+    "TrustRegionNLP",
+    "data_sum",
+    "mean_square",
+    "minimize",
+    "per_sample",
+    "plot",
+    "rank_local",
+]

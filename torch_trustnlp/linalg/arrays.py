@@ -1,0 +1,35 @@
+"""The two kinds of array: NumPy on the host for small problems, torch on the device for large ones."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[Any]
+Vector = TypeVar("Vector", Array, Tensor)
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def to_host(tensor: Tensor) -> Array:
+    return tensor.detach().to("cpu", torch.float64).numpy()
+
+
+def to_device(array: Array, like: Tensor) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array)).to(like.device, like.dtype)
+
+
+def norm(values: Array | Tensor) -> float:
+    """The Euclidean norm of all entries."""
+    if isinstance(values, Tensor):
+        return float(torch.linalg.vector_norm(values))
+    return float(np.sqrt(np.vdot(values, values)))
+
+
+def largest(values: Array | Tensor) -> float:
+    """The largest magnitude, 0 if there is none."""
+    return 0.0 if 0 in values.shape else float(abs(values).max())

@@ -1,0 +1,1 @@
+"""The trust-region iteration and the methods that supply its steps."""

@@ -1,0 +1,50 @@
+"""Step 4: least-squares multipliers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear, nnls
+
+from ...linalg.arrays import Array, norm
+from .model import LinearModel
+
+WILD = 1e3  # an estimate this far above the objective's gradient comes from near dependence
+
+
+class Multipliers(NamedTuple):
+    equalities: Array
+    inequalities: Array  # one per row of G, bounds included
+
+    def general(self, model: LinearModel) -> Array:
+        """Those of h and g, without the bounds."""
+        return np.concatenate([self.equalities, self.inequalities[: model.inequalities]])
+
+
+def least_squares_multipliers(
+    model: LinearModel, gradient: Array, active: Array, slack: Array | None = None
+) -> Multipliers:
+    """Solve (2.9) for μ >= 0 on the `active` rows, then minimise ‖gradient + G'μ + A'λ‖ for λ.
+
+    With `slack`, each row's distance from its boundary, μ x slack joins the residual, as in (1.6).
+    """
+    basis, lengths = model.equality_space.null, model.lengths[active]
+    matrix, target = (model.G[active] @ basis / lengths[:, None]).T, -gradient @ basis
+    matrix[:, np.linalg.norm(matrix, axis=0) <= model.local.cutoff] = 0  # rows that the equalities already imply
+    if slack is not None:
+        apart = np.diag(slack[active])[slack[active] > 0]
+        matrix, target = np.concatenate([matrix, apart]), np.concatenate([target, np.zeros(len(apart))])
+    inequalities = np.zeros(len(model.g))
+    inequalities[active] = nonnegative_least_squares(matrix, target) / lengths
+    return Multipliers(model.equality_space.solve_transposed(-gradient - inequalities @ model.G), inequalities)
+
+
+def nonnegative_least_squares(matrix: Array, target: Array) -> Array:
+    scale = norm(target)
+    if matrix.size == 0 or not 0 < scale < np.inf:
+        return np.zeros(matrix.shape[1])
+    try:
+        return np.asarray(scale * nnls(matrix, target / scale, maxiter=30 * matrix.shape[1])[0])
+    except RuntimeError:  # degenerate columns can make the active-set method cycle
+        return np.asarray(scale * lsq_linear(matrix, target / scale, bounds=(0, np.inf)).x)

@@ -1,0 +1,242 @@
+"""The optimizer: torch's interface around a run."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributed import ProcessGroup
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from . import checkpoint
+from .method.termination import Verdict
+from .options import Curvature, MethodName, Options, reject_unknown, require_choice, require_number
+from .problem.parameters import Parameters, check_group
+from .problem.problem import Closure
+from .reporting.progress import Progress, display
+from .result import Record, Result, Status
+from .run import Run
+from .session import Session
+from .summary import summarise
+
+Callback = Callable[[Record], object]
+
+DEFAULT_MAX_ITER = 10_000
+
+
+class TrustRegionNLP(Optimizer):
+    """Minimize f subject to h = 0 and g <= 0 by the trust-region method of El-Alem and El-Sobky.
+
+    The closure returns `loss` or `(loss, h, g, *extras)`, and calls neither `zero_grad` nor `backward`.
+    h and g are each None, a tensor, or a list, tuple or dict of tensors. Parameters must be real, in float32
+    or float64, and on one device. A step may call the closure several times.
+
+    Args:
+        params: parameters or parameter groups. A group may set `lr`, `lower` and `upper`.
+        lr: scales a group's share of the trust region. It needs no tuning; it is there for schedulers.
+        lower, upper: bounds, as numbers or as tensors that broadcast to each parameter.
+        method: "safeguarded", or "paper" for Algorithm 2.1 as printed (small problems only).
+        hessian: "auto", "exact", "quasi-newton" or "gauss-newton" (which needs `mean_square` in the loss).
+        tol: the `optimality` that counts as converged. By default it follows the dtype.
+        feasibility_tol: the `violation` that counts as feasible. By default it follows each row's scale.
+        stochastic: each step sees another mini-batch, and estimates are carried between them.
+        matrix_free: force (True) or forbid (False) the matrix-free path. By default the sizes decide.
+        max_vectors: the most parameter-sized vectors that quasi-Newton and exact matrix-free steps hold.
+        memory_budget: bytes for stored Jacobians and Hessians. What does not fit is done by products.
+        process_group: average f, h and g over these ranks, each of which sees its own shard.
+    """
+
+    _step_supports_amp_scaling = True  # makes GradScaler.step reach `step`, which explains why it is not needed
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        lower: float | Tensor | None = None,
+        upper: float | Tensor | None = None,
+        method: MethodName = "safeguarded",
+        hessian: Curvature = "auto",
+        tol: float | None = None,
+        feasibility_tol: float | None = None,
+        stochastic: bool = False,
+        matrix_free: bool | None = None,
+        max_vectors: int = Options.max_vectors,
+        memory_budget: int = Options.memory_budget,
+        process_group: ProcessGroup | None = None,
+        **unknown: Any,
+    ) -> None:
+        reject_unknown(unknown)
+        if process_group is not None and not isinstance(process_group, ProcessGroup):
+            raise TypeError(f"process_group must be a group such as torch.distributed.group.WORLD, not {process_group!r}")
+        self._options = Options(method, hessian, tol, feasibility_tol, stochastic, matrix_free, max_vectors, memory_budget)
+        self._process_group = process_group
+        self._adopt(Run(), None)
+        super().__init__(params, {"lr": lr, "lower": lower, "upper": upper})
+
+    @property
+    def result(self) -> Result:
+        """The state of the run after the last step."""
+        if self._result is None:
+            tensors = [p for group in self.param_groups for p in group["params"]]
+            self._result = summarise(self._run, tensors, self._stop, self._seconds, self._extras)
+        return self._result
+
+    def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
+        """Take one accepted step, and return the detached loss where it began.
+
+        Nothing is assumed about the closure or the parameters from earlier calls. If an exception escapes,
+        the parameters and the state are those of the last accepted point.
+        """
+        if isinstance(closure, Session):
+            return self._advance(closure)
+        with closing(self._session(closure)) as session:
+            return self._advance(session)
+
+    def solve(
+        self,
+        closure: Closure,
+        *,
+        max_iter: int | None = DEFAULT_MAX_ITER,
+        max_time: float | None = None,
+        callback: Callback | None = None,
+        progress: Progress = False,
+        restore_best: bool = False,
+    ) -> Result:
+        """Step until the run ends, taking the closure to be the same function throughout.
+
+        Args:
+            max_iter: the most steps in this call, or None.
+            max_time: seconds after which no new step begins, or None.
+            callback: gets each step's `Record`, and stops the run by returning True.
+            progress: True or "bar" for a progress bar (needs tqdm), "table" for one line a step.
+            restore_best: unless the run converges, end at its best feasible point if it met one.
+        """
+        steps = float("inf") if max_iter is None else require_number("max_iter", max_iter, 0)
+        seconds = float("inf") if max_time in (None, float("inf")) else require_number("max_time", max_time, 0)
+        require_choice("restore_best", restore_best, (False, True))
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of one record, not {callback!r}")
+        last, deadline = self._run.iterations + steps, time.perf_counter() + seconds
+        with closing(self._session(closure)) as session, display(progress, max_iter, quiet=session.ranks.rank > 0) as show:
+            status = self._loop(session, last, deadline, callback, show)
+        if status is not None and self._run.current is not None:
+            reason = {
+                Status.STOPPED: "The callback stopped the run",
+                Status.MAX_ITER: f"The limit max_iter={max_iter} was reached",
+                Status.MAX_TIME: f"The limit max_time={max_time} s was reached",
+            }[status]
+            advice = "Call solve again to go on, or pass restore_best=True to end at the best feasible point."
+            self._stop, self._result = Verdict(status, f"{reason} with {self._run.current.figures}. {advice}"), None
+        if restore_best and not self.result.success:
+            self.restore_best()
+        return self.result
+
+    def restore_best(self) -> bool:
+        """Move the parameters to the feasible point with the least objective so far. False if there was none."""
+        run, parameters = self._run, Parameters(self.param_groups)
+        if run.best is None or run.current is None or parameters.signature != run.signature:
+            return False
+        parameters.write(run.best.x)
+        torch.autograd.graph.increment_version(parameters.tensors)
+        if not run.best.x.equal(run.current.x):
+            status = Status.RUNNING if self.result.success else self.result.status
+            message = f"This is the run's best feasible point, with {run.best.figures}. At its last: {self.result.message}"
+            self._run, self._stop, self._result = replace(run, current=run.best), Verdict(status, message), None
+        return True
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group. The next step starts afresh from the current values, with the new parameters included."""
+        super().add_param_group(param_group)
+        try:
+            check_group(self.param_groups[-1], len(self.param_groups) - 1)
+        except Exception:
+            self.param_groups.pop()
+            raise
+
+    def state_dict(self) -> dict[str, Any]:
+        """A versioned copy of the whole run, made of tensors and plain containers."""
+        return {**super().state_dict(), **checkpoint.pack(self._options, self._run, self._stop, self.param_groups)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume a run, with its options, lr and bounds. A checkpoint that is refused changes nothing."""
+        options, run, stop = checkpoint.unpack(state_dict, self.param_groups)
+        super().load_state_dict(state_dict)
+        self._options = options
+        self._adopt(run, stop)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A process group cannot be pickled, so a copy of a distributed optimizer is refused rather than local."""
+        if self._process_group is not None:
+            raise TypeError("an optimizer with a process_group cannot be pickled or copied: save its state_dict()")
+        return {**super().__getstate__(), "saved": checkpoint.pack(self._options, self._run, self._stop, self.param_groups)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({key: value for key, value in state.items() if key != "saved"})
+        if "saved" in state:  # torch's load_state_dict also comes through here, with its own entries only
+            self._options, run, stop = checkpoint.unpack(state["saved"], self.param_groups)
+            self._process_group = None
+            self._adopt(run, stop)
+
+    def _adopt(self, run: Run, stop: Verdict | None) -> None:
+        self._run, self._stop, self._seconds = run, stop, 0.0
+        self._extras: tuple[Any, ...] = ()
+        self._result: Result | None = None
+
+    def _session(self, closure: Closure | None) -> Session:
+        return Session(_checked(closure), self.param_groups, self._options, self._process_group)
+
+    def _advance(self, session: Session, *, move: bool = True) -> Tensor:
+        (run, _, loss, extras), seconds = session.step(self._run, self._seconds, move=move)
+        self._run, self._seconds, self._extras, self._stop, self._result = run, seconds, extras, None, None
+        run.ledger.give_warnings()
+        return loss
+
+    def _loop(
+        self, session: Session, last: float, deadline: float, callback: Callback | None, show: Callback
+    ) -> Status | None:
+        """Step until the point has a verdict (None) or a limit is reached."""
+        if self._run.iterations >= last:
+            self._advance(session, move=False)
+            return Status.MAX_ITER
+        while True:
+            before, stop = self._run.iterations, False
+            self.step(session)
+            if self._run.iterations > before:
+                with session.ranks.together():
+                    show(self._run.history[-1])
+                    stop = callback is not None and bool(callback(self._run.history[-1]))
+            if self._run.current is not None and self._run.current.verdict:
+                return None
+            if session.ranks.any(stop):
+                return Status.STOPPED
+            if self._run.iterations >= last:
+                return Status.MAX_ITER
+            if session.ranks.any(time.perf_counter() >= deadline):
+                return Status.MAX_TIME
+
+
+def _checked(closure: Closure | None) -> Closure:
+    if not callable(closure):
+        raise TypeError(
+            f"step needs a closure that returns the loss or (loss, h, g), not {closure!r:.60}: call "
+            "optimizer.step(closure), with no backward() before it. Leave out GradScaler too, which cannot pass "
+            "a closure: bfloat16 autocast inside the closure needs no scaling"
+        )
+    # Lightning wraps every closure in a partial that holds the module.
+    if isinstance(closure, partial) and any(getattr(a, "automatic_optimization", None) is True for a in closure.args):
+        raise TypeError(
+            "Lightning's automatic optimization calls backward() and cannot carry (loss, h, g). Use manual optimization:\n"
+            "    def __init__(self):\n"
+            "        ...\n"
+            "        self.automatic_optimization = False\n"
+            "    def training_step(self, batch, index):\n"
+            "        self.optimizers().step(closure=lambda: self.loss_and_constraints(batch))"
+        )
+    return closure

@@ -1,0 +1,1 @@
+"""Torch in, flat problem out: parameters, closure outputs, derivatives and ranks."""

@@ -1,0 +1,129 @@
+"""Checks that the closure's graph tells the truth about its values."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..linalg.arrays import largest, norm
+from .derivatives import NoSecondDerivativeError
+from .graph import survey
+from .problem import Point
+
+PROBE_LENGTH = 1e-3  # relative: long enough to show in float32, short enough to stay in one smooth piece
+MISMATCH = 0.1  # a derivative this far from its finite difference is wrong, not just rounded
+
+
+def require_finite(point: Point, *, allow_missing_rows: bool) -> None:
+    """Raise, naming the first value that is NaN or infinite."""
+    if not math.isfinite(point.objective):
+        name, value = "the loss", point.objective
+    elif not allow_missing_rows and not point.finite:
+        row = int((~point.constraints.isfinite()).nonzero()[0])
+        name, value = f"constraint {point.layout.row_name(row)}", float(point.constraints[row])
+    else:
+        return
+    cause = "Check the data and the initial values" if point.x.isfinite().all() else "So are some parameters"
+    raise ValueError(f"{name} is {value} at the starting point, where it must be finite. {cause}")
+
+
+def undifferentiable_start(point: Point) -> ValueError:
+    """The error for a starting point with a gradient that is not finite."""
+    name = "the loss"
+    if point.gradient().isfinite().all():
+        name = "a constraint"
+        if point.problem.ranks.size == 1:
+            for block, tensor in zip(point.layout.blocks, point.outputs.tensors, strict=True):
+                if not point.derivatives.pull([tensor], [torch.ones_like(tensor)]).isfinite().all():
+                    name = f"constraint {block.name}"
+                    break
+    return ValueError(
+        f"the gradient of {name} is NaN or infinite at the starting point. Look for sqrt, log, a division or a "
+        "fractional power at 0, also in the unused branch of torch.where, or start elsewhere"
+    )
+
+
+def audit(point: Point) -> None:
+    """Refuse outputs that are cut off from the graph, and notice second derivatives that are silently missing."""
+    ledger, ranks = point.problem.ledger, point.problem.ranks
+    found = survey([point.outputs.loss, *point.outputs.tensors], point.parameters.tensors)
+    ledger.graph_elements = found.elements
+    loose = [not connected and size > 0 for connected, size in zip(found.connected, _sizes(point), strict=True)]
+    if ranks.any(any(loose)):
+        # A constant is allowed. What gives a detached value away is that it moves with the parameters.
+        nearby = _nearby(point, PROBE_LENGTH)
+        if loose[0] and _differs(point.loss, nearby.loss):
+            raise _cut_off("the loss")
+        for block, suspect in zip(point.layout.blocks, loose[1:], strict=True):
+            if suspect and not block.local and _differs(point.constraints[block.rows], nearby.constraints[block.rows]):
+                raise _cut_off(f"constraint {block.name}")
+    if ranks.any(found.custom) and ledger.second_order:
+        _check_second_derivative(point)
+
+
+def audit_flat_rows(point: Point, flat: Tensor) -> None:
+    """Among rows with a zero gradient, refuse one that moves with the parameters and still has none."""
+    if not flat.any():
+        return
+    nearby = _nearby(point, PROBE_LENGTH)
+    if nearby.finite:
+        # A smooth row changes by the square of the probe's length or less; rounding must not count as a change.
+        moved = (nearby.constraints - point.constraints).abs() > 16 * point.eps * point.constraints.abs()
+        for row in (flat & moved).nonzero().flatten()[:8].tolist():
+            unit = torch.zeros_like(point.constraints).index_fill_(0, flat.new_tensor(row, dtype=torch.long), 1)
+            if not nearby.gradient(unit, objective=False).any():
+                raise _cut_off(f"constraint {point.layout.row_name(row)}")
+
+
+def is_repeatable(point: Point) -> bool:
+    """Whether a second call at the same parameters gives the same values."""
+    again = point.problem.evaluate(point.x)
+    return same_values(point, again.objective, again.constraints)
+
+
+def same_values(point: Point, objective: float, constraints: Tensor) -> bool:
+    """Equal but for the order of a summation."""
+    slack = 64 * point.eps
+    return (
+        abs(point.objective - objective) <= slack * abs(objective)
+        and constraints.shape == point.constraints.shape
+        and largest(point.constraints - constraints) <= slack * max(largest(constraints), min(1, abs(objective)))
+    )
+
+
+def _sizes(point: Point) -> list[int]:
+    return [1, *(tensor.numel() for tensor in point.outputs.tensors)]
+
+
+def _differs(before: Tensor, after: Tensor) -> bool:
+    return bool(((before != after) & before.isfinite()).any())
+
+
+def _nearby(point: Point, length: float) -> Point:
+    """A point in a random direction, reflected where that would leave the bounds."""
+    step = length * point.x.abs().clamp(min=1) * point.parameters.noise(0)
+    if (blocked := point.parameters.blocked(point.x, -step)) is not None:
+        step = torch.where(blocked, -step, step)
+    return point.problem.evaluate(point.parameters.project(point.x + step))
+
+
+def _cut_off(name: str) -> ValueError:
+    return ValueError(
+        f"{name} changes with the parameters but has no gradient: it is cut off from the graph. Look for .detach(), "
+        ".item(), .data, torch.no_grad(), a comparison or torch.tensor([a, b]), which should be torch.stack([a, b])"
+    )
+
+
+def _check_second_derivative(point: Point) -> None:
+    """Compare the mean of two Hessian products with the change in the gradient between their points."""
+    weights = torch.linspace(0.5, 1.5, point.layout.size, dtype=torch.float64, device=point.x.device)
+    nearby = _nearby(point, math.sqrt(point.eps))
+    step = nearby.x - point.x
+    gradient = point.gradient(weights)
+    change = nearby.gradient(weights) - gradient
+    predicted = (point.hessian(weights)(step) + nearby.hessian(weights)(step)) / 2
+    error, size, noise = norm(change - predicted), norm(change), norm(gradient)
+    if error > MISMATCH * size + 64 * point.eps * noise:
+        raise NoSecondDerivativeError("Hessian products through a torch.autograd.Function miss finite differences")

@@ -1,0 +1,153 @@
+"""Products with Jacobians and Hessians, pulled through a kept autograd graph and batched by torch.func.vmap.
+
+A whole closure cannot run under torch.func's transforms: they return zeros for parameters that it reads
+directly, and fail on `requires_grad_`, BatchNorm and checkpointing. A graph recorded once has none of these limits.
+"""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ..result import TrustNLPWarning
+from .parameters import Parameters
+from .ranks import Ranks, RanksOutOfStepError
+
+Product = Callable[[Tensor], Tensor]
+
+BATCH_BYTES = 2**26  # beyond this a batched pull leaves the cache and is no faster than a loop
+
+
+class NoSecondDerivativeError(Exception):
+    """An operation in the closure cannot be differentiated twice."""
+
+
+@dataclass
+class Ledger:
+    """What a run has spent, and what it has learnt about the closure's operations."""
+
+    evaluations: int = 0
+    gradients: int = 0
+    jacobian_products: int = 0
+    hessian_products: int = 0
+    graph_elements: int = 0
+    batching: bool = True
+    second_order: bool = True
+    per_sample_rows: bool = True
+    warned: tuple[str, ...] = ()
+    pending: tuple[str, ...] = field(default=(), compare=False)
+
+    def warn_once(self, topic: str, message: str) -> None:
+        """Queue a warning. It is given when the step is complete, so an "error" filter cannot undo the step."""
+        if topic not in self.warned:
+            self.warned += (topic,)
+            self.pending += (message,)
+
+    def give_warnings(self) -> None:
+        messages, self.pending = self.pending, ()
+        for message in messages:
+            warnings.warn(message, TrustNLPWarning, stacklevel=5)
+
+
+def is_fault(error: BaseException) -> bool:
+    """Whether an error comes from the machine or another rank, so that no fallback should hide it."""
+    return isinstance(error, torch.OutOfMemoryError | RanksOutOfStepError) or "allocate memory" in str(error)
+
+
+def first_line(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0][:200]
+
+
+class Differentiator:
+    """Derivatives with respect to the flat parameter vector, averaged over ranks."""
+
+    def __init__(self, parameters: Parameters, ranks: Ranks, ledger: Ledger, memory_budget: int) -> None:
+        self.parameters, self.ranks, self.ledger, self.memory_budget = parameters, ranks, ledger, memory_budget
+
+    def pull(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Tensor:
+        """The sum of J'u over outputs with Jacobian J and cotangent u."""
+        return self.ranks.mean(self.parameters.flatten(_grad(outputs, self.parameters.tensors, cotangents)))
+
+    def hessian(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Product:
+        """The derivative of `pull`, as a product. Cotangents may themselves depend on the parameters."""
+        gradient = self._differentiable_pull(outputs, cotangents)
+        return lambda v: self.ranks.mean(self.parameters.flatten(_second(gradient, self.parameters.tensors, v)))
+
+    def pusher(self, output: Tensor) -> Product:
+        """The product Jv. J'u is linear in u, so differentiating it by u needs no forward-mode rule."""
+        dummy = torch.zeros_like(output, requires_grad=True)
+        pulled = self._differentiable_pull([output], [dummy])
+
+        def push(direction: Tensor) -> Tensor:
+            (tangent,) = _second(pulled, [dummy], direction)
+            return torch.zeros_like(output) if tangent is None else tangent
+
+        return push
+
+    def stack(self, product: Product, index: Tensor, like: Tensor, *, batch: bool) -> Tensor:
+        """`product` at the unit vectors named by `index`, one result a row. They have `like`'s size and dtype."""
+        footprint = 8 * (self.ledger.graph_elements + self.parameters.size + len(like))
+        group = max(1, min(BATCH_BYTES, self.memory_budget // 4) // footprint)
+        positions, rows = torch.arange(len(like), device=like.device), []
+        for part in index.split(group):
+            units = (part[:, None] == positions).to(like.dtype)
+            batched = self._batched(product, units) if batch and len(part) > 1 and self.ledger.batching else None
+            rows.append(torch.stack([product(unit) for unit in units]) if batched is None else batched)
+        return rows[0] if len(rows) == 1 else torch.cat(rows)
+
+    def _batched(self, product: Product, vectors: Tensor) -> Tensor | None:
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("error", "There is a performance drop")
+                rows: Tensor = torch.func.vmap(product)(vectors)
+        except (RuntimeError, UserWarning) as error:
+            if is_fault(error):
+                raise
+            product(vectors[0])  # an error that batching did not cause surfaces here
+            self.ledger.batching = False
+            self.ledger.warn_once(
+                "batching",
+                f"an operation in the closure has no batching rule ({first_line(error)}), "
+                "so derivatives are taken one row at a time. They are the same, only slower.",
+            )
+            return None
+        return rows
+
+    def _differentiable_pull(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Tensor:
+        try:
+            return self.parameters.flatten(_grad(outputs, self.parameters.tensors, cotangents, create_graph=True))
+        except RuntimeError as error:
+            if is_fault(error):
+                raise
+            _grad(outputs, self.parameters.tensors, cotangents)  # an error in the first derivative surfaces here
+            raise NoSecondDerivativeError(first_line(error)) from error
+
+
+def _grad(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], cotangents: Sequence[Tensor], *, create_graph: bool = False
+) -> Sequence[Tensor | None]:
+    live = [(output, u) for output, u in zip(outputs, cotangents, strict=True) if output.requires_grad]
+    if not live:
+        return [None] * len(inputs)
+    return torch.autograd.grad(
+        [output for output, _ in live],
+        inputs,
+        [u.to(output.dtype) for output, u in live],
+        retain_graph=True,
+        create_graph=create_graph,
+        allow_unused=True,
+    )
+
+
+def _second(pulled: Tensor, inputs: Sequence[Tensor], direction: Tensor) -> Sequence[Tensor | None]:
+    try:
+        return _grad([pulled], inputs, [direction])
+    except RuntimeError as error:
+        if re.search("derivative for .* not implemented|differentiate twice|double backward|Sparse", str(error), re.I):
+            raise NoSecondDerivativeError(first_line(error)) from error
+        raise

@@ -1,0 +1,141 @@
+"""Make the closure one fixed function for the length of a step, whatever it does on the side."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from .randomness import RandomState
+
+
+class _Buffer(NamedTuple):
+    module: nn.Module
+    name: str
+    tensor: Tensor
+    values: Tensor
+
+    @staticmethod
+    def of(module: nn.Module, name: str) -> _Buffer:
+        tensor = module.get_buffer(name)
+        return _Buffer(module, name, tensor, tensor.detach().clone())
+
+    def restore(self) -> None:
+        self.module._buffers[self.name] = self.tensor
+        self.tensor.data.copy_(self.values)
+
+
+class Effects:
+    """Every call within a step sees the same random numbers and module buffers.
+
+    A finished step leaves them as its first call did, so they advance once. A failed step leaves them untouched.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._thread = device, threading.get_ident()
+        self._seen: set[nn.Module] = set()
+        self._random_before = RandomState(device)
+        self._random_after: RandomState | None = None
+        self._buffers_before: list[_Buffer] = []
+        self._buffers_after: list[_Buffer] = []
+        self._draws = self._updates = False
+
+    @property
+    def pure(self) -> bool:
+        """Whether the next step will see the same function, so that it can reuse an evaluation."""
+        return not (self._draws or self._updates)
+
+    @contextmanager
+    def step(self) -> Iterator[None]:
+        try:
+            with differentiable_backends(self._device):
+                yield
+        except BaseException:
+            self._restore(self._random_before, self._buffers_before)
+            raise
+        self._restore(self._random_after, self._buffers_before + self._buffers_after)
+
+    @contextmanager
+    def call(self) -> Iterator[None]:
+        first = self._random_after is None
+        if not first:
+            self._restore(self._random_before if self._draws else None, self._buffers_before)
+        with nn.modules.module.register_module_forward_pre_hook(self._notice), _rnn_kernels_restored():
+            yield
+        if first:
+            self._random_after = RandomState(self._device)
+            self._buffers_after = [_Buffer.of(old.module, old.name) for old in self._buffers_before]
+            self._draws = not self._random_after.same_as(self._random_before)
+            pairs = zip(self._buffers_before, self._buffers_after, strict=True)
+            self._updates = any(not torch.equal(old.values, new.values) for old, new in pairs)
+
+    def _notice(self, module: nn.Module, inputs: object) -> None:
+        """The optimizer is given no module, so it learns of them as they run."""
+        if threading.get_ident() != self._thread:
+            return
+        if isinstance(module, nn.RNNBase):
+            torch.backends.cudnn.enabled = False  # cuDNN's recurrent kernels have no second derivative
+        if module in self._seen:
+            return
+        if isinstance(module, nn.parallel.DistributedDataParallel):
+            raise TypeError(
+                "DistributedDataParallel does not average the derivatives that this optimizer takes. Call "
+                "model.module(...) in the closure and pass process_group=torch.distributed.group.WORLD instead"
+            )
+        self._seen.add(module)
+        if module.training:
+            self._buffers_before += [
+                _Buffer.of(module, name)
+                for name, tensor in module._buffers.items()
+                if tensor is not None and tensor.layout == torch.strided and not tensor.requires_grad
+            ]
+
+    @staticmethod
+    def _restore(random: RandomState | None, buffers: list[_Buffer]) -> None:
+        if random is not None:
+            random.restore()
+        for buffer in buffers:
+            buffer.restore()
+
+
+@contextmanager
+def _rnn_kernels_restored() -> Iterator[None]:
+    enabled = torch.backends.cudnn.enabled
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = enabled
+
+
+@contextmanager
+def differentiable_backends(device: torch.device) -> Iterator[None]:
+    """Choose kernels that can be differentiated twice and are accurate enough for the merit test."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.enable_grad())
+        stack.enter_context(sdpa_kernel(SDPBackend.MATH))  # fused attention has no second derivative
+        stack.enter_context(torch.compiler.set_stance("force_eager"))  # nor have compiled graphs
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "Using `torch.compile.module.` when there are global hooks")
+        if device.type == "cuda":
+            stack.enter_context(without_tf32())
+        yield
+
+
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """TF32 keeps 10 bits of mantissa, which would drown the differences that the merit test takes."""
+    matmul, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
+    switches: list[tuple[Any, str, object]] = [(matmul, "allow_tf32", False), (cudnn, "allow_tf32", False)]
+    if hasattr(cudnn, "conv"):  # from torch 2.9 on, reading allow_tf32 may raise once fp32_precision was set
+        switches = [(owner, "fp32_precision", "ieee") for owner in (matmul, cudnn.conv)]
+    with ExitStack() as stack:
+        for owner, name, value in switches:
+            stack.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, value)
+        yield

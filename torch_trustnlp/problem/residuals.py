@@ -1,0 +1,147 @@
+"""The least-squares part of a problem, and its Jacobian by per-sample gradients where they are declared."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..linalg.arrays import norm
+from .derivatives import Product, first_line, is_fault
+from .problem import Point
+from .structure import Samples
+
+
+class Residuals:
+    """The terms of the loss that `mean_square` declared, as ½ Σ weight x residual².
+
+    Each term's weight is the loss's derivative by it, which covers sums and multiples. Terms that the loss
+    does not increase with are left out.
+    """
+
+    def __init__(self, point: Point) -> None:
+        self._point = point
+        squares, loss = point.trace.squares, point.outputs.loss
+        slopes: Sequence[Tensor | None] = [None] * len(squares)
+        if squares and loss.requires_grad:
+            point.problem.load(point.x)
+            slopes = torch.autograd.grad(loss, [s.output for s in squares], retain_graph=True, allow_unused=True)
+        kept = [(i, float(slope)) for i, slope in enumerate(slopes) if slope is not None and float(slope) > 0]
+        self._indices = [i for i, _ in kept]
+        self._slopes = [slope for _, slope in kept]
+        self.tensors = [squares[i].residuals for i in self._indices]
+        self.count = sum(t.numel() for t in self.tensors)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        pairs = zip(self.tensors, self._slopes, strict=True)
+        return torch.cat([self._point.x.new_full((t.numel(),), 2 * slope / t.numel()) for t, slope in pairs])
+
+    @cached_property
+    def vector(self) -> Tensor:
+        return self.at(self._point)
+
+    def at(self, point: Point) -> Tensor:
+        """The same residuals in another evaluation."""
+        return torch.cat([point.trace.squares[i].residuals.reshape(-1) for i in self._indices])
+
+    def product(self) -> Product:
+        """Products with the Gauss-Newton matrix J' diag(weights) J."""
+        push = self._point.derivatives.pusher(self.vector)
+        return lambda v: self._point.derivatives.pull([self.vector], [self.weights * push(v)])
+
+    def remainder(self, multipliers: Tensor) -> Product:
+        """Products with the exact Hessian of all else in the Lagrangian: other terms of the loss, and y'c."""
+        point = self._point
+        outputs = [point.outputs.loss, *(point.trace.squares[i].output for i in self._indices)]
+        cotangents = [torch.ones_like(point.loss), *(torch.full_like(point.loss, -s) for s in self._slopes)]
+        point.problem.ledger.gradients += 1
+        return point.derivatives.hessian([*outputs, point.outputs.constraints], [*cotangents, multipliers])
+
+
+def samples_behind(point: Point, tensor: Tensor) -> Samples | None:
+    """The `per_sample` call that `tensor` is, or may be an elementwise function of."""
+    candidates = [s for s in point.trace.samples if s.output.numel() == tensor.numel() and s.output.requires_grad]
+    for samples in candidates:
+        if samples.output is tensor:
+            return samples
+    return next((s for s in reversed(candidates) if _slopes(point, tensor, s) is not None), None)
+
+
+def jacobian_rows(point: Point, tensor: Tensor, index: Tensor) -> Tensor:
+    """The rows `index` of the Jacobian of a flattened tensor, by per-sample gradients where those check out."""
+    ledger = point.problem.ledger
+    samples = samples_behind(point, tensor) if ledger.per_sample_rows and len(index) else None
+    if samples is not None:
+        try:
+            rows = _sample_rows(point, samples, index)
+            if samples.output is not tensor and (slopes := _slopes(point, tensor, samples)) is not None:
+                rows *= slopes[index, None]
+            if _agrees(point, tensor, index, rows):
+                ledger.gradients += 1
+                return rows
+            reason = "the function uses tensors computed from the parameters outside it, or its rows are mixed later"
+        except (RuntimeError, ValueError) as error:
+            if is_fault(error):
+                raise
+            reason = first_line(error)
+        ledger.per_sample_rows = False
+        ledger.warn_once("per_sample", f"per_sample cannot speed this closure up ({reason}); it takes the general path")
+    return point.rows(tensor.reshape(-1), index)
+
+
+class _Substitute(TorchFunctionMode):
+    """Replaces tensors by identity in every torch call, which turns a closure into a function of them."""
+
+    def __init__(self, old: Sequence[Tensor], new: Sequence[Tensor]) -> None:
+        super().__init__()
+        self._replacements = dict(zip(map(id, old), new, strict=True))
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: object, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        return func(*self._swap(args), **{key: self._swap(value) for key, value in (kwargs or {}).items()})
+
+    def _swap(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._swap, value))
+        return self._replacements.get(id(value), value)
+
+
+def _sample_rows(point: Point, samples: Samples, index: Tensor) -> Tensor:
+    parameters = point.parameters
+    width = samples.output.numel() // len(samples.output)
+
+    def one_row(values: list[Tensor], column: Tensor, *row: Tensor) -> Tensor:
+        with _Substitute(parameters.tensors, values):
+            output = samples.function(*row)
+        return (output.reshape(-1) * column).sum()
+
+    point.problem.load(point.x)
+    columns = (index % width)[:, None] == torch.arange(width, device=index.device)
+    inputs = [tensor.detach()[index // width] for tensor in samples.tensors]
+    gradient = torch.func.vmap(torch.func.grad(one_row), (None, 0, *[0] * len(inputs)))
+    with torch.no_grad():  # the transform still differentiates; nothing is recorded around it
+        parts = gradient([p.detach() for p in parameters.tensors], columns, *inputs)
+    return torch.cat([part.reshape(len(index), -1) for part in parts], 1).to(parameters.dtype)
+
+
+def _slopes(point: Point, tensor: Tensor, samples: Samples) -> Tensor | None:
+    if not tensor.requires_grad:
+        return None
+    point.problem.load(point.x)
+    (slopes,) = torch.autograd.grad(tensor.sum(), samples.output, retain_graph=True, allow_unused=True)
+    return None if slopes is None else slopes.reshape(-1)
+
+
+def _agrees(point: Point, tensor: Tensor, index: Tensor, rows: Tensor) -> bool:
+    """Compare an irregular combination of the rows with the same combination pulled through the graph."""
+    mix = torch.arange(1, len(index) + 1, dtype=rows.dtype, device=rows.device).square().sin() + 0.5
+    cotangent = mix.new_zeros(tensor.numel()).index_copy_(0, index, mix)
+    expected = point.derivatives.pull([tensor], [cotangent.view(tensor.shape)])
+    return not norm(mix @ rows - expected) > math.sqrt(point.eps) * norm(expected)

@@ -1,0 +1,1 @@
+"""Progress displays and plots. They read records and nothing else."""

@@ -1,0 +1,65 @@
+"""A picture of a run."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from ..result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MAX_BARS = 12
+
+
+def plot(result: Result) -> Figure:
+    """Draw the objective, convergence, the trust region and the multipliers. Needs matplotlib."""
+    try:
+        from matplotlib import pyplot
+        from matplotlib.ticker import MaxNLocator
+    except ImportError as error:
+        raise ImportError("plot needs matplotlib: pip install matplotlib") from error
+    if not isinstance(result, Result):
+        raise TypeError(f"plot takes a Result, such as optimizer.result, not {type(result).__name__}")
+
+    figure = pyplot.figure(figsize=(12, 6.5), layout="constrained")
+    figure.suptitle(f"{result.status.name} after {result.iterations} iterations")
+    axes = figure.subplot_mosaic("OOCCRR;MMMPPP")
+    panels = {
+        "O": ("Objective", ["objective"]),
+        "C": ("Convergence", ["violation", "optimality"]),
+        "R": ("Trust region", ["radius", "step_norm"]),
+        "M": ("Multipliers and penalty", ["max_multiplier", "penalty"]),
+    }
+    for key, (title, names) in panels.items():
+        _draw_history(axes[key], result, names)
+        axes[key].set(title=title, xlabel="iteration")
+        axes[key].xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    _draw_prices(axes["P"], result)
+    return figure
+
+
+def _draw_history(axes: Axes, result: Result, names: list[str]) -> None:
+    """Exact zeros, which a logarithmic axis cannot place, are ticks along its lower edge."""
+    iterations = [record.iteration for record in result.history]
+    series = {name: [getattr(record, name) for record in result.history] for name in names}
+    positive = [value for values in series.values() for value in values if value > 0]
+    logarithmic = bool(positive) and (len(names) > 1 or (len(positive) == len(iterations) and max(positive) > 30 * min(positive)))
+    for name, values in series.items():
+        shown = [value if value > 0 or not logarithmic else math.nan for value in values]
+        (line,) = axes.plot(iterations, shown, marker=".", markersize=3, linewidth=1, label=name.replace("_", " "))
+        if logarithmic and (zeros := [i for i, value in zip(iterations, values, strict=True) if value == 0]):
+            label = f"{line.get_label()} = 0"
+            axes.plot(zeros, [0.02] * len(zeros), "|", color=line.get_color(), transform=axes.get_xaxis_transform(), label=label)
+    axes.set_yscale("log" if logarithmic else "linear")
+    if len(names) > 1:
+        axes.legend(frameon=False)
+
+
+def _draw_prices(axes: Axes, result: Result) -> None:
+    lines = sorted(result._constraints, key=lambda line: -abs(line.multiplier))[:MAX_BARS]
+    axes.barh(range(len(lines)), [line.multiplier for line in lines], height=0.6)
+    axes.set_yticks(range(len(lines)), [line.name for line in lines], parse_math=False, usetex=False)
+    axes.set(title="Price of each constraint", xlabel="largest multiplier", ylim=(max(len(lines), 3) - 0.5, -0.5))

@@ -1,0 +1,122 @@
+"""What a run reports: a status, one record per iteration, and the result."""
+
+from __future__ import annotations
+
+import enum
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+
+class TrustNLPWarning(UserWarning):
+    """The optimizer fell back to a slower path, or the closure looks unintended. Each is given once."""
+
+
+class Status(enum.Enum):
+    """Why a run stopped. Only CONVERGED is a success."""
+
+    RUNNING = "running"
+    CONVERGED = "converged"
+    INFEASIBLE = "infeasible"
+    FRITZ_JOHN = "fritz_john"
+    UNBOUNDED = "unbounded"
+    STALLED = "stalled"
+    MAX_ITER = "max_iter"
+    MAX_TIME = "max_time"
+    STOPPED = "stopped"
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Record:
+    """One accepted step, with the figures at the point that it reached."""
+
+    iteration: int
+    objective: float
+    violation: float
+    optimality: float
+    radius: float
+    step_norm: float
+    ratio: float
+    rejected: int
+    penalty: float
+    max_multiplier: float
+    hessian: str
+    evaluations: int
+    seconds: float = field(default=0.0, compare=False)
+
+    def as_dict(self) -> dict[str, float | int | str]:
+        """The fields as a flat dict, for CSV, pandas or TensorBoard."""
+        return asdict(self)
+
+
+class ConstraintSummary(NamedTuple):
+    """One line of the report."""
+
+    name: str
+    rows: int
+    active: int
+    violation: float
+    multiplier: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """The state of a run. `print(result)` gives a report; docs/results.md explains each field."""
+
+    status: Status = Status.RUNNING
+    message: str = "No step has been taken."
+    objective: float = math.nan
+    violation: float = math.nan
+    optimality: float = math.nan
+    eq_multipliers: Any = None
+    ineq_multipliers: Any = None
+    lower_multipliers: Any = None
+    upper_multipliers: Any = None
+    iterations: int = 0
+    evaluations: int = 0
+    gradients: int = 0
+    jacobian_products: int = 0
+    hessian_products: int = 0
+    seconds: float = 0.0
+    hessian: str = ""
+    matrix_free: bool = False
+    history: tuple[Record, ...] = ()
+    extras: tuple[Any, ...] = ()
+    x: Tensor | None = None
+    _constraints: tuple[ConstraintSummary, ...] = ()
+
+    @property
+    def success(self) -> bool:
+        """Whether the KKT test passed at this point."""
+        return self.status is Status.CONVERGED
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status={self.status}, objective={self.objective:.8g}, violation={self.violation:.2e}, "
+            f"optimality={self.optimality:.2e}, iterations={self.iterations})"
+        )
+
+    def __str__(self) -> str:
+        lines = [f"{self.status.name}: {self.message}"]
+        if self.evaluations:
+            lines += [
+                f"objective {self.objective:.8g}, violation {self.violation:.2e}, optimality {self.optimality:.2e}",
+                f"{self.iterations} iterations in {self.seconds:.2f} s "
+                f"({'matrix-free' if self.matrix_free else 'dense'}, {self.hessian} curvature)",
+                f"{self.evaluations} evaluations, {self.gradients} gradients, "
+                f"{self.jacobian_products} Jacobian products, {self.hessian_products} Hessian products",
+            ]
+        if self._constraints:
+            width = max(len("constraint"), *(len(line.name) for line in self._constraints))
+            lines += ["", f"{'constraint':<{width}}  {'active':>13}  {'violation':>9}  {'multiplier':>10}"]
+            lines += [
+                f"{name:<{width}}  {f'{active} of {rows}':>13}  {violation:>9.2e}  {multiplier:>10.4g}"
+                for name, rows, active, violation, multiplier in self._constraints
+            ]
+            lines += [
+                "A multiplier is the price of its constraint: allowing a small value t in place of 0 lowers the",
+                "objective by about multiplier x t. Of several rows, the largest price is shown.",
+            ]
+        return "\n".join(lines)

@@ -1,0 +1,72 @@
+"""A run in the user's terms: multipliers in the structure of the constraints and of the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .linalg.arrays import largest
+from .method.dense.base import DenseState
+from .method.termination import Assessment, Verdict
+from .problem.outputs import Layout
+from .result import ConstraintSummary, Result, Status
+from .run import Run
+
+
+def summarise(run: Run, tensors: Sequence[Tensor], stop: Verdict | None, seconds: float, extras: tuple[Any, ...]) -> Result:
+    """`stop` says why `solve` returned, where the point itself has no verdict."""
+    current, layout, ledger = run.current, run.layout, run.ledger
+    if current is None or layout is None or run.state is None:
+        return Result()
+    status, message = current.verdict or stop or (Status.RUNNING, f"The last step ended with {current.figures}.")
+    equalities, inequalities = layout.unflatten(current.multipliers)
+    return Result(
+        status=status,
+        message=message,
+        objective=current.objective,
+        violation=current.violation,
+        optimality=current.optimality,
+        eq_multipliers=equalities,
+        ineq_multipliers=inequalities,
+        lower_multipliers=_bound_multipliers(current, run.signature, tensors, 1),
+        upper_multipliers=_bound_multipliers(current, run.signature, tensors, -1),
+        iterations=run.iterations,
+        evaluations=ledger.evaluations,
+        gradients=ledger.gradients,
+        jacobian_products=ledger.jacobian_products,
+        hessian_products=ledger.hessian_products,
+        seconds=seconds,
+        hessian=run.state.curvature,
+        matrix_free=not isinstance(run.state, DenseState),
+        history=run.history,
+        extras=extras,
+        _constraints=tuple(_constraint_lines(current, layout)),
+    )
+
+
+def _bound_multipliers(current: Assessment, signature: list[list[int]], tensors: Sequence[Tensor], sign: int) -> list[Tensor]:
+    """One tensor for each parameter. Zeros are broadcast, so that a model without bounds pays nothing."""
+    result = [tensor.new_zeros(()).expand(tensor.shape) for tensor in tensors]
+    if current.bound_forces is not None:
+        positions = [entry[0] for entry in signature]
+        parts = (sign * current.bound_forces).clamp(min=0).abs().split([tensors[i].numel() for i in positions])
+        for position, part in zip(positions, parts, strict=True):
+            result[position] = part.view(tensors[position].shape).to(tensors[position].dtype)
+    return result
+
+
+def _constraint_lines(current: Assessment, layout: Layout) -> Iterator[ConstraintSummary]:
+    violations = layout.violations(current.constraints)
+    for block in layout.blocks:
+        multipliers, rows = current.multipliers[block.rows], block.stop - block.start
+        pressing = (multipliers > 0) | (current.constraints[block.rows] >= 0)
+        yield ConstraintSummary(
+            name=block.name,
+            rows=rows,
+            active=rows if block.start < layout.equalities else int(pressing.sum()),
+            violation=largest(violations[block.rows]),
+            multiplier=float(multipliers[torch.argmax(multipliers.abs())]) if rows else 0.0,
+        )
