@@ -35,8 +35,9 @@ class Secants:
         unused = self._index([row for row in range(len(self.steps)) if row not in self.order])
         return replace(self, steps=self.steps.index_fill(0, unused, 0), changes=self.changes.index_fill(0, unused, 0))
 
-    def added(self, step: Tensor, change: Tensor, curvature: float, spare: int) -> Secants:
-        """With one more pair, whose `curvature` s'y is positive, in row `spare`. The oldest may be dropped."""
+    def added(self, step: Tensor, change: Tensor, curvature: float) -> Secants:
+        """With one more pair, whose `curvature` s'y is positive. The oldest may be dropped."""
+        spare = next(row for row in range(len(self.steps)) if row not in self.order)
         torch.mul(step, curvature**-0.5, out=self.steps[spare])
         torch.mul(change, curvature**-0.5, out=self.changes[spare])
         dropped = int(len(self.order) == len(self.steps) - 1)
@@ -44,10 +45,6 @@ class Secants:
         products = torch.nn.functional.pad(self.products[dropped:, dropped:], (0, 1, 0, 1))
         products[:, -1] = (self.steps[: max(order) + 1] @ self.changes[spare])[self._index(order)]
         return replace(self, order=order, products=products)
-
-    @property
-    def spare(self) -> int:
-        return next(row for row in range(len(self.steps)) if row not in self.order)
 
     def inverse(self, initial: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """The inverse Hessian that updates `initial`, scaled to fit the newest pair. There must be a pair."""

@@ -1,10 +1,11 @@
-"""The null space and row space of a matrix of any rank."""
+"""The null space and row space of a matrix of any rank, and least squares over the nonnegative orthant."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.optimize import lsq_linear, nnls
 
-from .arrays import Array
+from .arrays import Array, norm
 
 
 class RowSpace:
@@ -30,3 +31,14 @@ class RowSpace:
     def solve_transposed(self, target: Array) -> Array:
         """A y that brings A'y nearest to `target`; dependent rows share the load."""
         return np.asarray(self._left @ (self._range @ target) * self._scale)
+
+
+def nonnegative_least_squares(matrix: Array, target: Array) -> Array:
+    """Minimise ‖matrix y - target‖ over y >= 0."""
+    scale = norm(target)
+    if matrix.size == 0 or not 0 < scale < np.inf:
+        return np.zeros(matrix.shape[1])
+    try:
+        return np.asarray(scale * nnls(matrix, target / scale, maxiter=30 * matrix.shape[1])[0])
+    except RuntimeError:  # degenerate columns can make the active-set method cycle
+        return np.asarray(scale * lsq_linear(matrix, target / scale, bounds=(0, np.inf)).x)

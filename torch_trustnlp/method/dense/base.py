@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...linalg.arrays import Array, largest, norm, to_device
-from ...linalg.spaces import RowSpace
+from ...linalg.spaces import RowSpace, nonnegative_least_squares
 from ...options import Options
 from ...problem.audit import audit_flat_rows, undifferentiable_start
 from ...problem.problem import Point
@@ -16,7 +16,7 @@ from ..iteration import Method
 from ..termination import Assessment, Scales, Tolerances, fritz_john, kkt_test, stalled, unbounded
 from .curvature import exact_hessian, gauss_newton_hessian, secant_update
 from .model import LinearModel, Local, Units
-from .multipliers import WILD, least_squares_multipliers, nonnegative_least_squares
+from .multipliers import WILD, least_squares_multipliers
 
 NEAR = 1e-2  # rows within this relative distance of their boundary may carry a multiplier in the KKT test
 DEGENERATE = {True: 1e-6, False: 1e-3}  # active gradients that cancel this well leave no finite multipliers

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import lsq_linear, nnls
 
-from ...linalg.arrays import Array, norm
+from ...linalg.arrays import Array
+from ...linalg.spaces import nonnegative_least_squares
 from .model import LinearModel
 
 WILD = 1e3  # an estimate this far above the objective's gradient comes from near dependence
@@ -38,13 +38,3 @@ def least_squares_multipliers(
     inequalities = np.zeros(len(model.g))
     inequalities[active] = nonnegative_least_squares(matrix, target) / lengths
     return Multipliers(model.equality_space.solve_transposed(-gradient - inequalities @ model.G), inequalities)
-
-
-def nonnegative_least_squares(matrix: Array, target: Array) -> Array:
-    scale = norm(target)
-    if matrix.size == 0 or not 0 < scale < np.inf:
-        return np.zeros(matrix.shape[1])
-    try:
-        return np.asarray(scale * nnls(matrix, target / scale, maxiter=30 * matrix.shape[1])[0])
-    except RuntimeError:  # degenerate columns can make the active-set method cycle
-        return np.asarray(scale * lsq_linear(matrix, target / scale, bounds=(0, np.inf)).x)

@@ -10,9 +10,8 @@ import numpy as np
 from ...linalg.arrays import Array, largest, norm
 from ...linalg.ball import solve_ball
 from ...linalg.hinge import Quadratic, minimise_hinged
-from ...linalg.spaces import RowSpace
+from ...linalg.spaces import RowSpace, nonnegative_least_squares
 from .model import LinearModel
-from .multipliers import nonnegative_least_squares
 
 FIRST_PENALTY = 1e4  # rho, against the model's own curvature
 PENALTY_ROUNDS = 6  # multiplier updates on the model alone, with rho ten times larger in each but the last

@@ -38,7 +38,7 @@ def jacobian_is_cheap(point: Point) -> bool:
 
 
 class GaussNewton(Model):
-    """½‖r + Js‖² for residuals and penalties together, plus one number for the curvature of all the rest.
+    """½‖r + Js‖² for residuals and penalties together, plus one number for the curvature of the rest of the loss.
 
     The damping that puts the step on the boundary is predicted from the last step, so a trial costs one
     Cholesky factorisation.
@@ -74,14 +74,16 @@ class GaussNewton(Model):
     def _columns(self) -> Tensor | None:
         """Each variable's share of the region, 0 if it is held."""
         relative = self.point.parameters.relative_lr
-        return self.free if relative is None else relative if self.free is None else relative * self.free
+        if self.free is None:
+            return relative
+        return self.free.to(self.gradient.dtype) if relative is None else relative * self.free
 
     @cached_property
     def _rest(self) -> float:
-        """The mean curvature of the other terms, from one random direction. It is exact for weight decay."""
+        """The mean curvature of the loss's other terms, from one random direction. It is exact for weight decay."""
         direction = self.point.parameters.noise(0)
         self.point.problem.ledger.hessian_products += 1
-        bent = self._residuals.remainder(self.merit.estimate(self.point.constraints))(direction)
+        bent = self._residuals.remainder(torch.zeros_like(self.point.constraints))(direction)
         return max(0.0, float((direction @ bent / (direction @ direction)).nan_to_num(0, 0, 0)))
 
     def ray(self, radius: float) -> Ray | None:
@@ -100,17 +102,14 @@ class GaussNewton(Model):
         curvature = norm(self._times(direction)) ** 2 + self._rest * norm(direction) ** 2
         return Ray(direction, float(self.gradient @ direction), curvature)
 
-    def correction(self, step: Tensor, trial: Point) -> Tensor | None:
+    def correction(self, trial: Point) -> Tensor | None:
         """Cancel what the linear model missed of every residual, with the factorisation at hand."""
         if self._solve is None or len(trial.trace.squares) != len(self.point.trace.squares):
             return None
         residuals = (self._residuals.at(trial) - self._residuals.vector).detach()
         constraints = (trial.constraints - self.point.constraints)[self._active]
-        miss = self._roots * torch.cat([residuals, constraints]).to(step.dtype) - self._times(trial.x - self.point.x)
+        miss = self._roots * torch.cat([residuals, constraints]).to(trial.x.dtype) - self._times(trial.x - self.point.x)
         return -self._solve(self._unscaled(miss @ self._gram.jacobian))
-
-    def normal_metric(self) -> Operator:
-        return self._solve or self.inverse
 
     def _times(self, direction: Tensor) -> Tensor:
         return self._gram.jacobian @ self._unscaled(direction)

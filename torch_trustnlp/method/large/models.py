@@ -43,13 +43,9 @@ class Model(ABC):
     def ray(self, radius: float) -> Ray | None:
         """A descent direction for this radius; the caller cuts it off at the boundary."""
 
-    def correction(self, step: Tensor, trial: Point) -> Tensor | None:
-        """A second-order correction of `step`, which led to `trial`."""
+    def correction(self, trial: Point) -> Tensor | None:
+        """What to add to the model's last step, given the values at a trial point near its end."""
         return None
-
-    def normal_metric(self) -> Operator:
-        """An approximate inverse Hessian: normal steps that are short in its norm cost the objective least."""
-        return self.inverse
 
 
 class QuasiNewton(Model):

@@ -1,9 +1,8 @@
-"""The normal step by products: Gauss-Newton on the violation, which brings an iterate back to feasibility."""
+"""The normal step by products: Gauss-Newton on the violation."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,12 +13,7 @@ from ...linalg.hinge import segment_minimum
 from ...linalg.krylov import Operator
 from ...problem.problem import Point
 
-import os
-O = lambda k, d: type(d)(os.environ.get(k, d))
-
-MAX_CORRECTIONS = 8
-INNER_ITERATIONS = O("INNER", 12)
-OVERSHOOT = O("OVER", 0.2)  # inequalities aim this share of the violation inside, so that curvature cannot undo the step
+OVERSHOOT = 0.1  # inequalities aim this share of the violation inside, so that curvature cannot undo the step
 
 
 class Normal(NamedTuple):
@@ -61,27 +55,3 @@ def normal_step(
         remaining = norm(layout.violations(linear))
     return Normal(step, remaining / first if first else 0.0, passes)
 
-
-def restore(
-    point: Point, weights: Tensor, limits: Tensor, precondition: Operator, affordable: Callable[[Point], bool]
-) -> tuple[Point, int]:
-    """Repeat normal steps until the violation is within `limits`, while they work and are `affordable`.
-
-    Returns the last such point, and the passes through the model that were spent.
-    """
-    passes, forcing = 0, 0.03
-    for _ in range(MAX_CORRECTIONS):
-        violations = point.layout.violations(point.constraints)
-        if (violations.abs() <= limits / 2).all():
-            break
-        normal = normal_step(point, point.constraints, weights, precondition, forcing=forcing, iterations=INNER_ITERATIONS)
-        passes += normal.passes + 2
-        if normal.remaining > 0.7:
-            break
-        trial = point.problem.evaluate(point.parameters.project(point.x + normal.step))
-        share = norm(weights * point.layout.violations(trial.constraints)) / norm(weights * violations)
-        if O("V", 0): print("    restore", normal.passes, f"{normal.remaining:.2g} {share:.2g} f {trial.objective:.6g} v {trial.violation:.1e}", affordable(trial))
-        if not (trial.finite and share < 0.7 and affordable(trial)):
-            break
-        point, forcing = trial, max(1e-3, min(forcing, share / 10))
-    return point, passes

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ...linalg.kronecker import Whitening
 from ...linalg.secants import Secants
+from ...problem.problem import Point
 from ..merit import Merit
 from ..termination import Scales
 
 
 class Window(NamedTuple):
-    """The steps since the multipliers were last updated."""
+    """The steps since the multipliers were last updated, and what they took off the merit function."""
 
     steps: int = 0
     decrease: float = 0.0
@@ -24,28 +25,60 @@ class Window(NamedTuple):
 @dataclass(kw_only=True)
 class MatrixFreeState:
     curvature: str
-    radius: float
-    penalty: float  # for constraints in units of distance: row i has penalty / sizes[i]²
+    radius: float = 1.0
+    # The merit function. Rows are measured as distances: row i has the penalty `penalty / sizes[i]²`.
+    penalty: float
     multipliers: Tensor
     sizes: Tensor
+    violation_cap: float
+    # The KKT test.
     scales: Scales
     first_objective: float
-    violation_cap: float
+    # Curvature.
     secants: Secants
     whitening: Whitening
-    window: Window = Window()
-    total_decrease: float = 0.0
     damping: float = 0.0  # of the last Gauss-Newton step, times its length
-    # Normal steps are paid for out of these two accounts.
+    smooth: bool = True  # until exact curvature has failed, as it does on kinks
+    # The schedule of multiplier updates.
+    window: Window = Window()
+    windows: int = 0
+    total_decrease: float = 0.0
+    previous_residuals: Tensor | None = None
+    # Normal steps are paid for out of what the tangential steps have earned.
     merit_credit: float = 0.0
     pass_credit: float = 0.0
-    # Watching for a run that has stopped getting anywhere.
-    least_violation: float = math.inf
+    metric_costs: tuple[float, float] = (0.0, 0.0)  # in passes, of the last restoration in each of two metrics
+    # Signs that the run has stopped getting anywhere.
+    least_distance: float = math.inf
     stagnant_windows: int = 0
     least_error: float = math.inf
     idle_steps: int = 0
     recoveries: int = 0
-    smooth: bool = True  # until exact curvature has failed where the quasi-Newton model did not
+    recovery_error: float = math.inf
 
-    def merit(self, equalities: int) -> Merit[Tensor]:
-        return Merit(self.multipliers, self.penalty / self.sizes.square(), equalities)
+    def merit(self, point: Point) -> Merit[Tensor]:
+        merit: Merit[Tensor] = self._memo(point)["merit"]
+        return merit
+
+    def gradient(self, point: Point) -> Tensor:
+        """Of the merit function: one backward pass, however many constraints there are."""
+        memo = self._memo(point)
+        if "gradient" not in memo:
+            memo["gradient"] = point.gradient(self.merit(point).estimate(point.constraints))
+        gradient: Tensor = memo["gradient"]
+        return gradient
+
+    def distances(self, point: Point) -> Tensor:
+        """The violations, in units of distance."""
+        return point.layout.violations(point.constraints) / self.sizes
+
+    def _memo(self, point: Point) -> dict[str, Any]:
+        """The point's memo, emptied if it was filled under another merit function."""
+        memo = point.memo
+        if not (
+            memo.get("multipliers") is self.multipliers and memo["sizes"] is self.sizes and memo["penalty"] == self.penalty
+        ):
+            merit = Merit(self.multipliers, self.penalty / self.sizes.square(), point.layout.equalities)
+            memo.clear()
+            memo.update(multipliers=self.multipliers, sizes=self.sizes, penalty=self.penalty, merit=merit)
+        return memo

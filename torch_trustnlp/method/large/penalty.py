@@ -1,0 +1,93 @@
+"""Steps 4, 5 and 7 on a large problem: when the multipliers are updated, and how the penalty follows.
+
+A high penalty makes the multipliers converge fast and the parameters slowly, a low one the reverse. So the two
+are balanced. Over a window of steps, the fall of the merit function measures the parameters' progress; its rise
+under the multiplier update, `gain`, measures that of the multipliers.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...linalg.arrays import norm
+from ...problem.problem import Point
+from .state import MatrixFreeState, Window
+
+import os
+O = lambda k, d: type(d)(os.environ.get(k, d))
+
+
+class Pace(NamedTuple):
+    steps: int  # in a window
+    raise_above: float  # gain / decrease
+    lower_below: float
+
+
+# Newton steps hardly mind a high penalty, so they get one that makes the multipliers converge about tenfold a step.
+PACES = {
+    "quasi-newton": Pace(O("WIN", 10), 0.5, 0.02),
+    "gauss-newton": Pace(5, 0.5, 0.02),
+    "exact": Pace(O("NW", 5), O("NUP", 0.05), O("NDN", 1e-3)),
+}
+LARGEST_RISE = 8.0
+PERSISTENT, FLEETING = 0.5, 0.3  # the share of the last window's residuals that is still there
+SETTLED = 0.01  # a step that gains this little, against the multipliers, has minimised the merit function
+
+
+def gain(state: MatrixFreeState, point: Point) -> float:
+    return state.penalty * norm(state.merit(point).residuals(point.constraints) / state.sizes) ** 2
+
+
+def window_is_over(state: MatrixFreeState, point: Point, decrease: float, *, interior: bool) -> bool:
+    """`decrease` is that of the last step, and `interior` says that it was the model's own minimiser."""
+    if state.window.steps >= PACES[state.curvature].steps:
+        return True
+    if state.curvature == "exact":
+        return interior
+    early = state.curvature == "quasi-newton" and interior and state.window.steps >= 3
+    return early and decrease < SETTLED * gain(state, point)
+
+
+def fits_constraints_as_residuals(state: MatrixFreeState, point: Point) -> bool:
+    """Whether Gauss-Newton steps are still driving the constraints down together with the residuals.
+
+    Multipliers would then only tighten the constraints early, and are left alone. The penalty rises if the
+    constraints are all that is left of the merit function.
+    """
+    weight, objective = gain(state, point), abs(point.objective)
+    if state.curvature != "gauss-newton" or weight < 0.01 * objective or state.window.decrease < 0.002 * weight:
+        return False
+    state.total_decrease, state.window = state.total_decrease + state.window.decrease, Window()
+    if objective < 1e-3 * weight and weight < 0.01 * state.total_decrease:
+        state.penalty *= 4
+    return True
+
+
+def update_multipliers(state: MatrixFreeState, point: Point, limits: Tensor) -> None:
+    """Close the window: the first-order update y + penalty x z, then a new balance of the penalty."""
+    merit, decrease, pace = state.merit(point), state.window.decrease, PACES[state.curvature]
+    residuals, rise = merit.residuals(point.constraints), gain(state, point)
+    distances, previous = residuals / state.sizes, state.previous_residuals
+    persistence = 0.0 if previous is None else float(distances @ previous) / (norm(previous) ** 2 or 1.0)
+    state.multipliers, state.previous_residuals = merit.estimate(point.constraints), distances
+
+    # What the objective owes for being infeasible. Unlike the gain, this does not shrink with the penalty.
+    debt = abs(float(state.multipliers @ residuals))
+    need = max(rise / pace.raise_above, debt * (persistence > PERSISTENT)) / (decrease or math.ulp(0))
+    within, factor = bool((residuals.abs() <= limits).all()), 1.0
+    if need > 1 and not within:
+        factor = min(LARGEST_RISE, max(2.0, need ** O("POW", 0.75)))
+    elif 0 < rise < pace.lower_below * decrease and (persistence < FLEETING or debt < pace.lower_below * decrease):
+        factor = 0.5
+    if O("V", 0): print(f"  window {state.curvature} f {point.objective:.7g} v {point.violation:.1e} P {decrease:.1e} D {rise:.1e} debt {debt:.1e} per {persistence:.2f} rho {state.penalty:.1e} d {state.radius:.1e} credit {state.pass_credit:.0f} ev {point.problem.ledger.evaluations}")
+    state.penalty *= factor
+
+    if norm(distances) < 0.8 * state.least_distance:
+        state.least_distance, state.stagnant_windows = norm(distances), 0
+    elif factor == LARGEST_RISE:
+        state.stagnant_windows += 1
+    state.total_decrease, state.merit_credit = state.total_decrease + decrease, state.merit_credit + decrease + rise
+    state.window, state.windows = Window(), state.windows + 1
