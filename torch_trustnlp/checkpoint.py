@@ -18,7 +18,7 @@ from .linalg.kronecker import Whitening
 from .linalg.secants import Secants
 from .method.dense.paper import PaperState
 from .method.dense.safeguarded import SafeguardedState
-from .method.large.state import MatrixFreeState, Window
+from .method.large.state import MatrixFreeState, Phase, Window
 from .method.stochastic import StochasticState, Tracked
 from .method.termination import Assessment, Scales, Verdict
 from .options import Options
@@ -44,6 +44,7 @@ KINDS: dict[str, Any] = {
     "safeguarded": SafeguardedState,
     "matrix-free": MatrixFreeState,
     "window": Window,
+    "phase": Phase,
     "secants": Secants,
     "whitening": Whitening,
     "stochastic": StochasticState,

@@ -28,7 +28,7 @@ from .gauss_newton import GaussNewton, jacobian_is_cheap
 from .models import Model, Newton, QuasiNewton
 from .restoration import PASS_SHARE, restore
 from .scales import measured, row_lengths, row_sizes
-from .state import MatrixFreeState, Window
+from .state import MatrixFreeState, Phase, Window
 from .tangential import TangentialStep, tangential_step
 
 import os
@@ -40,7 +40,7 @@ PATIENCE = {"quasi-newton": 50, "gauss-newton": 12, "exact": 8}  # steps lost in
 STAGNANT_WINDOWS = 3  # in which the penalty rose as fast as it can and the violation stayed
 RECOVERIES = 6  # in a row without a better KKT error
 SLOW = 5e-4  # of the objective: a window that gains less hands over to exact curvature
-KINK = 4  # rejections of one Newton step, which mean that the Hessian says little about the function
+PHASE_GAIN = O('PG', 0.3)  # the share of the KKT error that a phase may leave without counting as slow
 STATIONARY = 1e-3
 CURVATURE_SEARCH = 50  # products spent on looking for a way off a saddle of the violation
 
@@ -72,6 +72,7 @@ class MatrixFree(Method):
             violation_cap=2 * max(distance, extent),
             scales=Scales(largest(gradient), largest(gradient), 0.0, sizes, torch.zeros_like(sizes)),
             first_objective=point.objective,
+            pull=norm(gradient),
             secants=Secants.empty(min(pairs, (options.max_vectors - WORKING_VECTORS) // 2 - 1), point.x),
             whitening=Whitening.for_tensors(point.parameters.tensors),
         )
@@ -152,34 +153,47 @@ class MatrixFree(Method):
         state, decrease = self.state, max(step.actual(trial), 0.0)
         self._learn(step, trial)
         self._watch(step, trial)
-        state.window = Window(state.window.steps + 1, state.window.decrease + decrease)
+        first_error = state.window.first_error or state.error(step.model.point)
+        state.window = Window(state.window.steps + 1, state.window.decrease + decrease, first_error)
         state.pass_credit += PASS_SHARE * (2 + step.model.passes)
+        state.phase = state.phase._replace(passes=state.phase.passes + 2 + step.model.passes)
         if (distance := norm(state.distances(trial))) > state.violation_cap + 1e3 * trial.eps * norm(trial.x):
             # At this penalty the merit function may be unbounded below.
             state.penalty, state.violation_cap = 10 * state.penalty, distance
             state.window, state.secants = Window(), state.secants.cleared()
             return trial
 
+        if not penalty.window_is_over(state, trial) or penalty.fits_constraints_as_residuals(state, trial):
+            return trial
         window, gain, newton = state.window, penalty.gain(state, trial), state.curvature == "exact"
-        over = penalty.window_is_over(state, trial, decrease, interior=step.interior)
-        over = over and not penalty.fits_constraints_as_residuals(state, trial)
-        if over:
-            self._close_window(trial, gain)
-        if newton or (over and gain < window.decrease and state.pass_credit >= 0):
-            return restore(state, trial, self._limits(trial), window.decrease / (2 * window.steps))
-        return trial
-
-    def _close_window(self, point: Point, gain: float) -> None:
-        state, decrease = self.state, self.state.window.decrease
-        penalty.update_multipliers(state, point, self._limits(point))
-        floor = 1e-4 * state.total_decrease if state.curvature == "quasi-newton" else 0.0
-        if decrease < max(SLOW * abs(point.objective), floor):
-            if gain <= 10 * decrease:
-                self._switch(point, "exact")
-            if state.curvature == "exact" or state.windows % 5 == 0:
-                state.scales = measured(point, state.scales)
+        error = state.error(trial) + math.sqrt(gain * state.penalty)  # both parts of the KKT error, as forces
+        closed = penalty.update_multipliers(state, trial, self._limits(trial))
+        self._review(trial, error, window.decrease if closed else 0.0)
+        if not closed:
+            return trial
         if state.windows >= 16 and state.windows.bit_count() == 1 and O("RESIZE", 1):
-            self._resize(point)
+            self._resize(trial)
+        if state.pass_credit < 0 or (gain >= window.decrease and not newton) or not trial.layout.size:
+            return trial
+        if newton or window.decrease < SLOW * abs(trial.objective):  # judge the next window by the update alone
+            state.window = Window(first_error=state.error(trial))
+        return restore(state, trial, self._limits(trial), window.decrease / (2 * window.steps))
+
+    def _review(self, point: Point, error: float, decrease: float) -> None:
+        """At the end of a phase in which neither the KKT error nor the objective fell much, try other curvature."""
+        state = self.state
+        phase = state.phase = state.phase._replace(least_error=min(state.phase.least_error, error))
+        if phase.passes < phase.length:
+            return
+        floor = 1e-4 * state.total_decrease if state.curvature == "quasi-newton" else 0.0
+        slow = decrease < max(SLOW * abs(point.objective), floor)
+        length = phase.length
+        if slow:
+            state.scales = measured(point, state.scales)
+        if phase.least_error > PHASE_GAIN * phase.first_error and (slow or state.curvature == "exact"):
+            length *= 1.5
+            self._switch(point, "quasi-newton" if state.curvature == "exact" else "exact")
+        state.phase = Phase(length, first_error=phase.least_error)
 
     def _resize(self, point: Point) -> None:
         """Measure anew the rows whose gradients have changed beyond recognition since the start."""
@@ -212,23 +226,18 @@ class MatrixFree(Method):
         if resolved:
             state.idle_steps, state.least_error = 0, math.inf
         else:
-            gradient, free = state.gradient(trial), step.model.free
-            error = norm(gradient if free is None else gradient * free)
+            error = state.error(trial)
             better = error < 0.9 * state.least_error
             state.idle_steps, state.least_error = (0, error) if better else (state.idle_steps + 1, state.least_error)
-        if self._trials > KINK and resolved and state.curvature == "exact" and step.length < 1e-3 and O("KINK", 1):
-            self._switch(trial, "quasi-newton")
 
     def _switch(self, point: Point, curvature: str) -> None:
-        """Under hessian="auto". Leaving exact curvature is for good."""
-        state = self.state
-        if self.options.hessian == "auto" and state.smooth and point.problem.ledger.second_order:
-            state.smooth, state.curvature = state.curvature != "exact" or curvature == "exact", curvature
+        if self.options.hessian == "auto" and point.problem.ledger.second_order:
+            self.state.curvature = curvature
 
     def _change_model(self, point: Point, assessment: Assessment) -> None:
         """The merit function cannot be lowered from here: update it, and try other curvature."""
         state = self.state
-        self._switch(point, "exact" if state.recoveries <= RECOVERIES // 2 else "quasi-newton")
+        self._switch(point, "quasi-newton" if state.curvature == "exact" else "exact")
         if state.recoveries % 2 == 0:
             state.secants = state.secants.cleared()
         state.multipliers, state.window = assessment.multipliers, Window()

@@ -16,6 +16,17 @@ from ..merit import Merit
 from .state import MatrixFreeState
 
 
+FACES = 8  # of the bounds that one step may visit
+
+
+def restricted(operator: Operator, free: Tensor | None) -> Operator:
+    return operator if free is None else lambda vector: free * operator(free * vector)
+
+
+def _value(ray: Ray) -> float:
+    return ray.slope + ray.curvature / 2
+
+
 @dataclass
 class Model(ABC):
     """The merit function around a point, on the variables that are `free` to move (None: all)."""
@@ -35,10 +46,6 @@ class Model(ABC):
 
         self.inverse: Operator = secants.inverse(initial) if secants.order else lambda vector: initial(vector.clone())
 
-    def restricted(self, operator: Operator) -> Operator:
-        free = self.free
-        return operator if free is None else lambda vector: free * operator(free * vector)
-
     @abstractmethod
     def ray(self, radius: float) -> Ray | None:
         """A descent direction for this radius; the caller cuts it off at the boundary."""
@@ -55,7 +62,13 @@ class QuasiNewton(Model):
 
     def ray(self, radius: float) -> Ray | None:
         if self._ray is None:
-            direction = self.restricted(self.inverse)(self.gradient).neg_()
+            free, direction = self.free, restricted(self.inverse, self.free)(self.gradient).neg_()
+            for _ in range(FACES // 2):  # coupling may push a variable against a bound that its gradient would leave
+                blocked = self.point.parameters.blocked(self.point.x, -direction)
+                if free is None or blocked is None or not (blocked & (direction != 0)).any():
+                    break
+                free = free & ~(blocked & (direction != 0))
+                direction = restricted(self.inverse, free)(self.gradient).neg_()
             slope = float(self.gradient @ direction)
             # With no pair yet the model is linear, and the radius alone sets the length.
             self._ray = Ray(direction, slope, -slope) if self.state.secants.order else Ray(direction, slope, 0, math.inf)
@@ -70,12 +83,38 @@ class Newton(Model):
     def ray(self, radius: float) -> Ray | None:
         norm = self.point.parameters.norm
         if self._path is None:
-            product, precondition = self.restricted(self._product()), self.restricted(self.inverse)
-            self._path = truncated_cg(product, self.gradient, precondition, radius, norm)
+            product = self._product()
+            self._path = self._solve(product, self.gradient, self.free, radius)
+            if self._path and self.free is not None:
+                self._path = self._within_bounds(product, self._path, self.free, radius)
         if not self._path:
             return None
         ray = next((ray for ray in self._path if norm(ray.vector) >= radius), self._path[-1])
         return self._over_breakpoints(ray, radius)
+
+    def _solve(self, product: Operator, gradient: Tensor, free: Tensor | None, radius: float) -> list[Ray]:
+        norm = self.point.parameters.norm
+        return truncated_cg(restricted(product, free), gradient, restricted(self.inverse, free), radius, norm)
+
+    def _within_bounds(self, product: Operator, path: list[Ray], free: Tensor, radius: float) -> list[Ray]:
+        """Hold each variable that the step carries past its bound there, and solve again for the others."""
+        x, bounds, step, best = self.point.x, self.point.parameters.bounds, path[-1].vector, None
+        if bounds is None:
+            return path
+        for _ in range(FACES):
+            clipped = step.clamp(bounds[0] - x, bounds[1] - x)
+            arrived = clipped != step
+            if best is None and step is path[-1].vector and not arrived.any():
+                return path
+            bent = product(clipped)
+            ray = Ray(clipped, float(self.gradient @ clipped), float(clipped @ bent))
+            if ray.slope < 0 and _value(ray) < (0 if best is None else _value(best)):
+                best = ray
+            free = free & ~arrived
+            if not arrived.any() or not (further := self._solve(product, self.gradient + bent, free, radius)):
+                break
+            step = clipped + further[-1].vector
+        return path[:1] if best is None else [best]
 
     def _product(self) -> Operator:
         point, multipliers = self.point, self.merit.estimate(self.point.constraints)

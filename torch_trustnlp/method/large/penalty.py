@@ -19,36 +19,42 @@ from .state import MatrixFreeState, Window
 import os
 O = lambda k, d: type(d)(os.environ.get(k, d))
 
-
 class Pace(NamedTuple):
     steps: int  # in a window
     raise_above: float  # gain / decrease
     lower_below: float
+    enough: float  # residuals that shrink to this share in a window need no higher penalty
 
 
 # Newton steps hardly mind a high penalty, so they get one that makes the multipliers converge about tenfold a step.
 PACES = {
-    "quasi-newton": Pace(O("WIN", 10), 0.5, 0.02),
-    "gauss-newton": Pace(5, 0.5, 0.02),
-    "exact": Pace(O("NW", 5), O("NUP", 0.05), O("NDN", 1e-3)),
+    "quasi-newton": Pace(O("WIN", 10), 0.5, 0.02, O('QE', 0.3)),
+    "gauss-newton": Pace(5, 0.5, 0.02, O('QE', 0.3)),
+    "exact": Pace(O("NW", 8), O("NUP", 0.05), O("NDN", 1e-3), O("NE", 0.2)),
 }
 LARGEST_RISE = 8.0
+LONGEST_WINDOW = 100
+DOMINANCE = O("DOM", 3.0)
 PERSISTENT, FLEETING = 0.5, 0.3  # the share of the last window's residuals that is still there
-SETTLED = 0.01  # a step that gains this little, against the multipliers, has minimised the merit function
+SOLVED = O("SOLVED", 0.1)  # the share of the gradient that is left
 
 
 def gain(state: MatrixFreeState, point: Point) -> float:
     return state.penalty * norm(state.merit(point).residuals(point.constraints) / state.sizes) ** 2
 
 
-def window_is_over(state: MatrixFreeState, point: Point, decrease: float, *, interior: bool) -> bool:
-    """`decrease` is that of the last step, and `interior` says that it was the model's own minimiser."""
-    if state.window.steps >= PACES[state.curvature].steps:
+def is_solved(state: MatrixFreeState, point: Point) -> bool:
+    """Whether the window has minimised the merit function well enough for its residuals to be no accident."""
+    return state.error(point) <= SOLVED * state.window.first_error
+
+
+def window_is_over(state: MatrixFreeState, point: Point) -> bool:
+    window, pace = state.window, PACES[state.curvature]
+    if window.steps % pace.steps == 0:
         return True
     if state.curvature == "exact":
-        return interior
-    early = state.curvature == "quasi-newton" and interior and state.window.steps >= 3
-    return early and decrease < SETTLED * gain(state, point)
+        return is_solved(state, point) or (gain(state, point) < O("NEARLY", 0.01) * window.decrease)
+    return state.curvature == "quasi-newton" and window.steps >= 3 and is_solved(state, point) and window.decrease < gain(state, point)
 
 
 def fits_constraints_as_residuals(state: MatrixFreeState, point: Point) -> bool:
@@ -66,24 +72,32 @@ def fits_constraints_as_residuals(state: MatrixFreeState, point: Point) -> bool:
     return True
 
 
-def update_multipliers(state: MatrixFreeState, point: Point, limits: Tensor) -> None:
-    """Close the window: the first-order update y + penalty x z, then a new balance of the penalty."""
+def update_multipliers(state: MatrixFreeState, point: Point, limits: Tensor) -> bool:
+    """Close the window: the first-order update y + penalty x z, then a new balance of the penalty.
+
+    Returns False, and leaves the window open, while the residuals come from a minimisation that lags behind.
+    """
     merit, decrease, pace = state.merit(point), state.window.decrease, PACES[state.curvature]
-    residuals, rise = merit.residuals(point.constraints), gain(state, point)
-    distances, previous = residuals / state.sizes, state.previous_residuals
+    residuals, rise, solved = merit.residuals(point.constraints), gain(state, point), is_solved(state, point)
+    multipliers, distances, previous = merit.estimate(point.constraints), residuals / state.sizes, state.previous_residuals
     persistence = 0.0 if previous is None else float(distances @ previous) / (norm(previous) ** 2 or 1.0)
-    state.multipliers, state.previous_residuals = merit.estimate(point.constraints), distances
 
     # What the objective owes for being infeasible. Unlike the gain, this does not shrink with the penalty.
-    debt = abs(float(state.multipliers @ residuals))
+    debt = abs(float(multipliers @ residuals))
     need = max(rise / pace.raise_above, debt * (persistence > PERSISTENT)) / (decrease or math.ulp(0))
-    within, factor = bool((residuals.abs() <= limits).all()), 1.0
-    if need > 1 and not within:
-        factor = min(LARGEST_RISE, max(2.0, need ** O("POW", 0.75)))
+    factor = 1.0
+    if O("V", 0): print(f"  window {state.curvature} {state.window.steps} f {point.objective:.7g} v {point.violation:.1e} P {decrease:.1e} D {rise:.1e} debt {debt:.1e} per {persistence:.2f} {solved} err {state.error(point):.1e} pull {state.pull:.1e} rho {state.penalty:.1e} d {state.radius:.1e} credit {state.pass_credit:.0f} ev {point.problem.ledger.evaluations}")
+    if need > 1 and not (residuals.abs() <= limits).all():
+        lagging = not solved and (state.curvature == "exact" or _penalty_dominates(state, point))
+        if lagging and persistence > PERSISTENT and rise > decrease and state.window.steps < LONGEST_WINDOW:
+            return False
+        if lagging:
+            factor = 0.5 if persistence < FLEETING else 1.0
+        elif abs(persistence) > pace.enough or not solved or previous is None:
+            factor = min(LARGEST_RISE, max(2.0, need**0.75))
     elif 0 < rise < pace.lower_below * decrease and (persistence < FLEETING or debt < pace.lower_below * decrease):
         factor = 0.5
-    if O("V", 0): print(f"  window {state.curvature} f {point.objective:.7g} v {point.violation:.1e} P {decrease:.1e} D {rise:.1e} debt {debt:.1e} per {persistence:.2f} rho {state.penalty:.1e} d {state.radius:.1e} credit {state.pass_credit:.0f} ev {point.problem.ledger.evaluations}")
-    state.penalty *= factor
+    state.multipliers, state.previous_residuals, state.penalty = multipliers, distances, factor * state.penalty
 
     if norm(distances) < 0.8 * state.least_distance:
         state.least_distance, state.stagnant_windows = norm(distances), 0
@@ -91,3 +105,10 @@ def update_multipliers(state: MatrixFreeState, point: Point, limits: Tensor) -> 
         state.stagnant_windows += 1
     state.total_decrease, state.merit_credit = state.total_decrease + decrease, state.merit_credit + decrease + rise
     state.window, state.windows = Window(), state.windows + 1
+    return True
+
+
+def _penalty_dominates(state: MatrixFreeState, point: Point) -> bool:
+    """Whether the merit function's gradient dwarfs the objective's, so that a higher penalty would only rescale it."""
+    error = state.error(point) / DOMINANCE
+    return error > state.pull and error > norm(point.gradient())

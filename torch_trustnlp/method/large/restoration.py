@@ -60,7 +60,7 @@ def restore(state: MatrixFreeState, point: Point, limits: Tensor, gain_per_pass:
     cost = passes + FAILURE_COST * failed + min(FAILURE_COST, damage / (gain_per_pass or math.inf))
     other = 0.9 * state.metric_costs[1 - choice]  # fades, so that it is tried again in time
     state.metric_costs = (other, cost) if choice else (cost, other)
-    state.pass_credit = min(state.pass_credit, FAILURE_COST) - passes * (1 + O("BACK", 1.0) * failed)
+    state.pass_credit = min(state.pass_credit, MAX_PASSES) - passes * (1 + O("BACK", 1.0) * failed)
     if best is point or not math.isfinite(largest(state.gradient(best))):
         return point
     state.merit_credit = 0.0

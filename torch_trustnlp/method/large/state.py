@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ...linalg.arrays import norm
 from ...linalg.kronecker import Whitening
 from ...linalg.secants import Secants
 from ...problem.problem import Point
@@ -20,6 +21,16 @@ class Window(NamedTuple):
 
     steps: int = 0
     decrease: float = 0.0
+    first_error: float = 0.0  # the length of the projected gradient when the window opened
+
+
+class Phase(NamedTuple):
+    """A stretch of work after which the curvature in use is judged by how far the KKT error fell."""
+
+    length: float = 120.0  # in passes through the model
+    passes: float = 0.0
+    first_error: float = math.inf
+    least_error: float = math.inf
 
 
 @dataclass(kw_only=True)
@@ -34,11 +45,12 @@ class MatrixFreeState:
     # The KKT test.
     scales: Scales
     first_objective: float
+    pull: float  # the length of the objective's gradient at the start
     # Curvature.
     secants: Secants
     whitening: Whitening
     damping: float = 0.0  # of the last Gauss-Newton step, times its length
-    smooth: bool = True  # until exact curvature has failed, as it does on kinks
+    phase: Phase = Phase()
     # The schedule of multiplier updates.
     window: Window = Window()
     windows: int = 0
@@ -67,6 +79,12 @@ class MatrixFreeState:
             memo["gradient"] = point.gradient(self.merit(point).estimate(point.constraints))
         gradient: Tensor = memo["gradient"]
         return gradient
+
+    def error(self, point: Point) -> float:
+        """The length of the merit function's gradient, without the entries that bounds block."""
+        gradient = self.gradient(point)
+        blocked = point.parameters.blocked(point.x, gradient)
+        return norm(gradient if blocked is None else gradient * ~blocked)
 
     def distances(self, point: Point) -> Tensor:
         """The violations, in units of distance."""
