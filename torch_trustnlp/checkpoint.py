@@ -19,7 +19,8 @@ from .linalg.secants import Secants
 from .method.dense.paper import PaperState
 from .method.dense.safeguarded import SafeguardedState
 from .method.large.state import MatrixFreeState, Phase, Window
-from .method.stochastic import StochasticState, Tracked
+from .method.stochastic import StochasticState
+from .method.tracking import Tracked
 from .method.termination import Assessment, Scales, Verdict
 from .options import Options
 from .problem.derivatives import Ledger

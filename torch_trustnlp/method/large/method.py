@@ -34,7 +34,10 @@ from .tangential import TangentialStep, tangential_step
 import os
 O = lambda k, d: type(d)(os.environ.get(k, d))
 
-FIRST_PENALTY = {"quasi-newton": O("RHO", 0.2), "gauss-newton": 1.0, "exact": 1.0}  # against the objective's pull
+# The first penalty, against what the objective may gain. From far outside, a low one would let the objective
+# settle in a region that suits only itself, so there it starts high and stays so until the run has arrived.
+FIRST_PENALTY, FIRST_PENALTY_FAR = 0.1, O("RHO", 3.0)
+FAR, ARRIVED = 0.5, O("ARR", 0.02)
 PAIRS, PAIRS_BEYOND_CACHE, CACHE_SIZE = 40, 10, 10**5  # long vectors make each pair cost real bandwidth
 PATIENCE = {"quasi-newton": 50, "gauss-newton": 12, "exact": 8}  # steps lost in rounding
 STAGNANT_WINDOWS = 3  # in which the penalty rose as fast as it can and the violation stayed
@@ -61,12 +64,17 @@ class MatrixFree(Method):
             raise undifferentiable_start(point)
         audit_flat_rows(point, lengths == 0)
         sizes, extent = row_sizes(point, lengths), max(1.0, norm(point.x))
-        distance = norm(point.layout.violations(point.constraints) / sizes)
-        pull = norm(gradient) * extent or abs(point.objective) or 1.0
+        distances = point.layout.violations(point.constraints) / sizes
+        distance = norm(distances)
+        # How far the start is from feasibility: the length of the Cauchy step on the violation.
+        far = distance > 0 and distance**2 > FAR * norm(point.gradient(distances / sizes, objective=False))
+        stakes = norm(gradient) * extent or abs(point.objective) or 1.0  # what the objective may gain
+        weight = FIRST_PENALTY_FAR if far else FIRST_PENALTY
         pairs = PAIRS if len(point.x) <= CACHE_SIZE else PAIRS_BEYOND_CACHE
         return MatrixFreeState(
             curvature=curvature,
-            penalty=FIRST_PENALTY[curvature] * pull / max(1.0, distance**2),
+            penalty=(1.0 if curvature == "gauss-newton" else weight) * stakes / max(1.0, distance**2),
+            arrival=ARRIVED * distance if far else math.inf,
             multipliers=torch.zeros_like(point.constraints),
             sizes=sizes,
             violation_cap=2 * max(distance, extent),

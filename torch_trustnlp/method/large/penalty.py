@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...linalg.arrays import norm
 from ...problem.problem import Point
+from ..merit import Merit
 from .state import MatrixFreeState, Window
 
 import os
@@ -34,6 +35,7 @@ PACES = {
 }
 LARGEST_RISE = 8.0
 LONGEST_WINDOW = 100
+BALANCED = O("BAL", 30.0)
 DOMINANCE = O("DOM", 3.0)
 PERSISTENT, FLEETING = 0.5, 0.3  # the share of the last window's residuals that is still there
 SOLVED = O("SOLVED", 0.1)  # the share of the gradient that is left
@@ -50,7 +52,7 @@ def is_solved(state: MatrixFreeState, point: Point) -> bool:
 
 def window_is_over(state: MatrixFreeState, point: Point) -> bool:
     window, pace = state.window, PACES[state.curvature]
-    if window.steps % pace.steps == 0:
+    if window.steps % (pace.steps // 2 if state.hurried and state.curvature == 'quasi-newton' else pace.steps) == 0:
         return True
     if state.curvature == "exact":
         return is_solved(state, point) or (gain(state, point) < O("NEARLY", 0.01) * window.decrease)
@@ -85,18 +87,33 @@ def update_multipliers(state: MatrixFreeState, point: Point, limits: Tensor) -> 
     # What the objective owes for being infeasible. Unlike the gain, this does not shrink with the penalty.
     debt = abs(float(multipliers @ residuals))
     need = max(rise / pace.raise_above, debt * (persistence > PERSISTENT)) / (decrease or math.ulp(0))
+    wanted = need > 1 and not (residuals.abs() <= limits).all()
+    if wanted and not solved:
+        state.pull = norm(point.gradient())
+    # Relative to their scales: the error in stationarity, and how many times the residuals it is.
+    error = state.error(point) / (state.pull or math.inf)
+    imbalance = error * max(1.0, norm(point.x)) / (norm(distances) or math.inf)
     factor = 1.0
-    if O("V", 0): print(f"  window {state.curvature} {state.window.steps} f {point.objective:.7g} v {point.violation:.1e} P {decrease:.1e} D {rise:.1e} debt {debt:.1e} per {persistence:.2f} {solved} err {state.error(point):.1e} pull {state.pull:.1e} rho {state.penalty:.1e} d {state.radius:.1e} credit {state.pass_credit:.0f} ev {point.problem.ledger.evaluations}")
-    if need > 1 and not (residuals.abs() <= limits).all():
-        lagging = not solved and (state.curvature == "exact" or _penalty_dominates(state, point))
-        if lagging and persistence > PERSISTENT and rise > decrease and state.window.steps < LONGEST_WINDOW:
+    if O("V", 0): print(f"  window {state.curvature} {state.window.steps} f {point.objective:.7g} v {point.violation:.1e} P {decrease:.1e} D {rise:.1e} debt {debt:.1e} per {persistence:.2f} {solved} err {error:.1e} imb {imbalance:.1e} rho {state.penalty:.1e} d {state.radius:.1e} credit {state.pass_credit:.0f} ev {point.problem.ledger.evaluations}")
+    if solved:
+        raised = abs(persistence) > pace.enough or previous is None
+    elif persistence > PERSISTENT:
+        raised = error < DOMINANCE and state.curvature != "exact"
+        if wanted and not raised and rise > decrease and state.window.steps < LONGEST_WINDOW:
             return False
-        if lagging:
-            factor = 0.5 if persistence < FLEETING else 1.0
-        elif abs(persistence) > pace.enough or not solved or previous is None:
-            factor = min(LARGEST_RISE, max(2.0, need**0.75))
+    else:
+        raised = imbalance < BALANCED
+    if wanted and raised:
+        factor = min(LARGEST_RISE, max(2.0, need**0.75))
+    elif norm(distances) > state.arrival:
+        pass
     elif 0 < rise < pace.lower_below * decrease and (persistence < FLEETING or debt < pace.lower_below * decrease):
         factor = 0.5
+    elif not solved and persistence < FLEETING and imbalance > O("IMB", 30.0) * BALANCED:
+        factor = 0.5
+    state.hurried = wanted and persistence > PERSISTENT and bool(O("HUR", 1))
+    if state.hurried and O("REL", 1.0) > 1:
+        multipliers = Merit(state.multipliers, O("REL", 1.0) * merit.penalties, point.layout.equalities).estimate(point.constraints)
     state.multipliers, state.previous_residuals, state.penalty = multipliers, distances, factor * state.penalty
 
     if norm(distances) < 0.8 * state.least_distance:
@@ -106,9 +123,3 @@ def update_multipliers(state: MatrixFreeState, point: Point, limits: Tensor) -> 
     state.total_decrease, state.merit_credit = state.total_decrease + decrease, state.merit_credit + decrease + rise
     state.window, state.windows = Window(), state.windows + 1
     return True
-
-
-def _penalty_dominates(state: MatrixFreeState, point: Point) -> bool:
-    """Whether the merit function's gradient dwarfs the objective's, so that a higher penalty would only rescale it."""
-    error = state.error(point) / DOMINANCE
-    return error > state.pull and error > norm(point.gradient())

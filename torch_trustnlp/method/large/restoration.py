@@ -23,6 +23,7 @@ O = lambda k, d: type(d)(os.environ.get(k, d))
 
 PASS_SHARE = O("SHARE", 0.3)
 MERIT_SHARE = 0.5
+REACH = 0.05  # of ‖x‖: from farther away, the linearised equalities are a poor guide
 MAX_STEPS = 8
 MAX_PASSES = 60
 INNER_ITERATIONS = 12
@@ -32,10 +33,15 @@ FAILURE_COST = 20  # passes; an attempt that ends infeasible is charged extra, s
 
 def restore(state: MatrixFreeState, point: Point, limits: Tensor, gain_per_pass: float) -> Point:
     """The most feasible point that the accounts allow; `point` itself if there is none better."""
-    if _within(point, limits):
+    split = point.layout.equalities
+    if _within(point, limits) or norm(state.distances(point)[:split]) > REACH * max(1.0, norm(point.x)):
+        return point
+    debt = float(state.multipliers @ point.layout.violations(point.constraints))
+    if debt > max(O("DEBT", 0.02) * abs(point.objective), 1e-4 * state.total_decrease):
         return point
     # Which metric disturbs the objective less depends on the problem, so the one that was cheaper is used.
-    choice = int(state.metric_costs[1] < state.metric_costs[0])
+    # Whitening spreads the spectrum of many equalities too far for a few iterations.
+    choice = int(state.metric_costs[1] < state.metric_costs[0] and split <= INNER_ITERATIONS)
     merit, metric = state.merit(point), _metric(state, point, whitened=bool(choice))
     level = point.objective + merit.terms(point.constraints)
     allowance = MERIT_SHARE * state.merit_credit + NOISE * point.eps * abs(point.objective)
@@ -60,7 +66,7 @@ def restore(state: MatrixFreeState, point: Point, limits: Tensor, gain_per_pass:
     cost = passes + FAILURE_COST * failed + min(FAILURE_COST, damage / (gain_per_pass or math.inf))
     other = 0.9 * state.metric_costs[1 - choice]  # fades, so that it is tried again in time
     state.metric_costs = (other, cost) if choice else (cost, other)
-    state.pass_credit = min(state.pass_credit, MAX_PASSES) - passes * (1 + O("BACK", 1.0) * failed)
+    state.pass_credit = max(min(state.pass_credit, MAX_PASSES) - passes * (1 + failed), -MAX_PASSES / 2)
     if best is point or not math.isfinite(largest(state.gradient(best))):
         return point
     state.merit_credit = 0.0

@@ -10,14 +10,25 @@ from ...problem.problem import Point
 from ..termination import Scales
 
 PROBES = 4  # E (Jv)² is the squared length of each row; four draws give it within a factor of two or so
-SPREAD = 4.0  # rows within this factor of their block's median share its size, which removes that noise
+MORE_PROBES = 16  # where the rows of a block are in units that differ by more than that noise
+MIXED_UNITS = 0.8  # the standard deviation of log(length) in such a block; noise alone gives 0.4
 
 
 def row_lengths(point: Point) -> Tensor:
     """An estimate of the length of each constraint's gradient."""
     if not point.layout.size:
         return point.constraints
-    return torch.stack([point.push(point.parameters.noise(seed)) for seed in range(PROBES)]).square().mean(0).sqrt()
+    squares = torch.stack([point.push(point.parameters.noise(seed)) for seed in range(PROBES)]).square().sum(0)
+    if not any(_is_mixed(squares[block.rows].sqrt()) for block in point.layout.blocks):
+        return (squares / PROBES).sqrt()
+    for seed in range(PROBES, MORE_PROBES):
+        squares += point.push(point.parameters.noise(seed)).square()
+    return (squares / MORE_PROBES).sqrt()
+
+
+def _is_mixed(lengths: Tensor) -> bool:
+    logs = lengths[lengths > 0].log()
+    return len(logs) > 1 and float(logs.std()) > MIXED_UNITS
 
 
 def row_sizes(point: Point, lengths: Tensor) -> Tensor:
@@ -26,7 +37,8 @@ def row_sizes(point: Point, lengths: Tensor) -> Tensor:
     for block in point.layout.blocks:
         rows = sizes[block.rows]
         typical = torch.where(rows > 0, rows, torch.nan).nanmedian().nan_to_num(1.0) if len(rows) else rows
-        rows.copy_(torch.where(rows > 0, typical.clamp(rows / SPREAD, rows * SPREAD), typical))
+        spread = 1.2 if _is_mixed(rows) else 4.0  # rows this close to the median differ by noise, and share its size
+        rows.copy_(torch.where(rows > 0, typical.clamp(rows / spread, rows * spread), typical))
     return sizes
 
 

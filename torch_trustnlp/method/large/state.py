@@ -42,6 +42,7 @@ class MatrixFreeState:
     multipliers: Tensor
     sizes: Tensor
     violation_cap: float
+    arrival: float  # the penalty is not lowered before the residuals are this small
     # The KKT test.
     scales: Scales
     first_objective: float
@@ -54,6 +55,7 @@ class MatrixFreeState:
     # The schedule of multiplier updates.
     window: Window = Window()
     windows: int = 0
+    hurried: bool = False
     total_decrease: float = 0.0
     previous_residuals: Tensor | None = None
     # Normal steps are paid for out of what the tangential steps have earned.
