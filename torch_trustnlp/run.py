@@ -20,6 +20,7 @@ from .problem.problem import Point, Problem
 from .result import Record
 
 HISTORY = 1000  # records kept, so that a run of any length holds the same memory
+SUSPICIOUS_REJECTIONS = 10  # in one step
 CHANGES_BEFORE_WARNING = 3  # steps in a row; one change is just a new phase of training
 
 
@@ -87,7 +88,8 @@ def _step(run: Run, point: Point, options: Options, *, fresh: bool, move: bool) 
     method = selection.resume(run.state, point, options)
     if changed:
         method.adapt(point)
-    assessment = method.assess(point) if fresh or run.current is None else run.current
+    stale = fresh and not (options.stochastic and move)  # a batch has no verdict that could spare the step
+    assessment = method.assess(point) if stale or run.current is None else run.current
     if fresh and run.current is not None and run.current.verdict and not assessment.verdict:
         if not changed and _fingerprint(point) == run.fingerprint:
             assessment = run.current
@@ -95,6 +97,12 @@ def _step(run: Run, point: Point, options: Options, *, fresh: bool, move: bool) 
             method = selection.resume(selection.start(point, options), point, options)
             assessment = method.assess(point)
     outcome = iterate(method, point) if move and not assessment.verdict else Outcome(point, assessment)
+    if outcome.rejected >= SUSPICIOUS_REJECTIONS and not audit.is_repeatable(point):
+        point.problem.ledger.warn_once(
+            "unrepeatable",
+            "the closure gives different values at the same parameters within one step, so no step can be tested. "
+            "Draw batches, and random numbers from a generator of your own, outside the closure.",
+        )
     run = replace(run, state=method.state, ledger=point.problem.ledger, current=outcome.assessment)
     if outcome.assessment.verdict:
         run = replace(run, fingerprint=_fingerprint(outcome.point))

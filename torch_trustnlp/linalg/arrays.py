@@ -32,4 +32,9 @@ def norm(values: Array | Tensor) -> float:
 
 def largest(values: Array | Tensor) -> float:
     """The largest magnitude, 0 if there is none."""
-    return 0.0 if 0 in values.shape else float(abs(values).max())
+    if 0 in values.shape:
+        return 0.0
+    if isinstance(values, Tensor) and values.numel() > 10**4:  # one pass, and no copy
+        least, most = torch.aminmax(values)
+        return float(torch.maximum(-least, most))
+    return float(abs(values).max())

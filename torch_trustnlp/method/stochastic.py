@@ -91,7 +91,7 @@ class Stochastic(Method):
         state, parameters = self.state, point.parameters
         self._batch = self._batch or self._observe(point)
         spread = state.second_moment.sqrt()
-        metric = (spread + (1e-4 * spread.mean() + torch.finfo(spread.dtype).tiny ** 0.5)).reciprocal_()
+        metric = (spread + (O("SE", 1e-4) * spread.mean() + torch.finfo(spread.dtype).tiny ** 0.5)).reciprocal_()
         if parameters.relative_lr is not None:
             metric *= parameters.relative_lr
         if (blocked := parameters.blocked(point.x, state.momentum)) is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -38,14 +39,18 @@ class Tracked(NamedTuple):
 
     def positions(self, point: Point) -> tuple[Tensor, Tensor]:
         """The tracked rows that the point has: their indices here, and in its constraints."""
-        pairs = [
-            (self.blocks[block.name][0] + i, block.start + i)
+        spans = tuple(
+            (self.blocks[block.name][0], block.start, block.stop - block.start)
             for block in point.layout.blocks
             if block.name in self.blocks and self.blocks[block.name][1] == block.stop - block.start
-            for i in range(block.stop - block.start)
-        ]
-        here, there = torch.tensor(pairs, dtype=torch.long, device=point.x.device).view(len(pairs), 2).T
-        return here, there
+        )
+        return _indices(spans, point.x.device)
+
+
+@lru_cache(maxsize=64)
+def _indices(spans: tuple[tuple[int, int, int], ...], device: torch.device) -> tuple[Tensor, Tensor]:
+    here, there = ([span[side] + i for span in spans for i in range(span[2])] for side in (0, 1))
+    return torch.tensor(here, dtype=torch.long, device=device), torch.tensor(there, dtype=torch.long, device=device)
 
 
 def enrol(tracked: Tracked, point: Point) -> Tracked:

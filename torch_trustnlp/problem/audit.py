@@ -50,6 +50,11 @@ def audit(point: Point) -> None:
     ledger, ranks = point.problem.ledger, point.problem.ranks
     found = survey([point.outputs.loss, *point.outputs.tensors], point.parameters.tensors)
     ledger.graph_elements = found.elements
+    if not any(found.connected) and point.outputs.loss.requires_grad and ranks.size == 1:
+        raise ValueError(
+            "the closure depends on none of the optimizer's parameters, but on other tensors that require grad. "
+            "Was the optimizer given another model, or created before the parameters were replaced?"
+        )
     loose = [not connected and size > 0 for connected, size in zip(found.connected, _sizes(point), strict=True)]
     if ranks.any(any(loose)):
         # A constant is allowed. What gives a detached value away is that it moves with the parameters.

@@ -6,7 +6,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -59,7 +59,7 @@ class Effects:
         except BaseException:
             self._restore(self._random_before, self._buffers_before)
             raise
-        self._restore(self._random_after, self._buffers_before + self._buffers_after)
+        self._restore(self._random_after if self._draws else None, self._buffers_before + self._buffers_after)
 
     @contextmanager
     def call(self) -> Iterator[None]:
@@ -131,11 +131,18 @@ def differentiable_backends(device: torch.device) -> Iterator[None]:
 def without_tf32() -> Iterator[None]:
     """TF32 keeps 10 bits of mantissa, which would drown the differences that the merit test takes."""
     matmul, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
-    switches: list[tuple[Any, str, object]] = [(matmul, "allow_tf32", False), (cudnn, "allow_tf32", False)]
-    if hasattr(cudnn, "conv"):  # from torch 2.9 on, reading allow_tf32 may raise once fp32_precision was set
-        switches = [(owner, "fp32_precision", "ieee") for owner in (matmul, cudnn.conv)]
     with ExitStack() as stack:
-        for owner, name, value in switches:
-            stack.callback(setattr, owner, name, getattr(owner, name))
-            setattr(owner, name, value)
+        # torch has an old and a new set of switches, and raises when they disagree. So the user's set is used.
+        try:
+            precision, convolutions = torch.get_float32_matmul_precision(), cudnn.allow_tf32
+        except RuntimeError:
+            for owner in (matmul, cudnn.conv):
+                stack.callback(setattr, owner, "fp32_precision", owner.fp32_precision)
+                owner.fp32_precision = "ieee"
+        else:
+            if precision != "highest":
+                stack.callback(torch.set_float32_matmul_precision, precision)
+                torch.set_float32_matmul_precision("highest")
+            stack.callback(setattr, cudnn, "allow_tf32", convolutions)
+            cudnn.allow_tf32 = False
         yield

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..options import require_number
+from ..options import Options, require_number
 
 Group = dict[str, Any]
 
@@ -18,8 +20,20 @@ INTERIOR_MARGIN = 1e-2  # how far inside a start is moved: functions are often s
 
 
 def check_group(group: Group, index: int) -> None:
-    """Raise if a parameter group cannot be optimized as it stands."""
-    _share(group)
+    """Raise if a parameter group cannot be optimized as it stands, and store its numbers in plain types."""
+    for key in group.keys() - {"params", "lr", "lower", "upper"}:  # schedulers and users may add keys of their own
+        if key in Options.__dataclass_fields__:
+            raise ValueError(f"{key!r} in group {index} is an option of the whole optimizer: pass it as a keyword")
+        if key == "weight_decay":
+            raise ValueError(f"group {index} sets weight_decay, which would be ignored: add that term to the loss")
+        for near in difflib.get_close_matches(str(key), ["lower", "upper"], 1, 0.62):
+            raise ValueError(f"group {index} has the unknown key {key!r}. Did you mean {near!r}?")
+    share = _share(group)
+    if not isinstance(group["lr"], Tensor):
+        group["lr"] = share
+    for key in ("lower", "upper"):
+        if isinstance(group[key], np.ndarray | np.generic):  # a checkpoint that held these would not load safely
+            group[key] = torch.from_numpy(np.array(group[key]))
     for parameter in group["params"]:
         if parameter.requires_grad:
             _check_parameter(parameter, index)

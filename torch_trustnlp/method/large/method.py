@@ -31,19 +31,16 @@ from .scales import measured, row_lengths, row_sizes
 from .state import MatrixFreeState, Phase, Window
 from .tangential import TangentialStep, tangential_step
 
-import os
-O = lambda k, d: type(d)(os.environ.get(k, d))
-
 # The first penalty, against what the objective may gain. From far outside, a low one would let the objective
 # settle in a region that suits only itself, so there it starts high and stays so until the run has arrived.
-FIRST_PENALTY, FIRST_PENALTY_FAR = 0.1, O("RHO", 3.0)
-FAR, ARRIVED = 0.5, O("ARR", 0.02)
+FIRST_PENALTY, FIRST_PENALTY_FAR = 0.1, 3.0
+FAR, ARRIVED = 0.5, 0.02
 PAIRS, PAIRS_BEYOND_CACHE, CACHE_SIZE = 40, 10, 10**5  # long vectors make each pair cost real bandwidth
 PATIENCE = {"quasi-newton": 50, "gauss-newton": 12, "exact": 8}  # steps lost in rounding
 STAGNANT_WINDOWS = 3  # in which the penalty rose as fast as it can and the violation stayed
 RECOVERIES = 6  # in a row without a better KKT error
 SLOW = 5e-4  # of the objective: a window that gains less hands over to exact curvature
-PHASE_GAIN = O('PG', 0.3)  # the share of the KKT error that a phase may leave without counting as slow
+PHASE_GAIN = 0.3  # the share of the KKT error that a phase may leave without counting as slow
 STATIONARY = 1e-3
 CURVATURE_SEARCH = 50  # products spent on looking for a way off a saddle of the violation
 
@@ -111,7 +108,6 @@ class MatrixFree(Method):
         state, tolerances = self.state, Tolerances.at(point, self.options)
         state.scales = measured(point, state.scales)
         assessment = self._test(point, tolerances.relaxed())
-        if O("V", 0): print("  recover", state.recoveries, state.idle_steps, state.stagnant_windows, f"{state.radius:.1e}", assessment.feasible, assessment.optimality)
         if assessment.verdict:
             return assessment
         if not assessment.feasible and not point.parameters.has_zero_lr and self._violation_is_stationary(point):
@@ -179,7 +175,7 @@ class MatrixFree(Method):
         self._review(trial, error, window.decrease if closed else 0.0)
         if not closed:
             return trial
-        if state.windows >= 16 and state.windows.bit_count() == 1 and O("RESIZE", 1):
+        if state.windows >= 16 and state.windows.bit_count() == 1:
             self._resize(trial)
         if state.pass_credit < 0 or (gain >= window.decrease and not newton) or not trial.layout.size:
             return trial
@@ -224,9 +220,9 @@ class MatrixFree(Method):
             state.secants = state.secants.added(move, change, curvature)
             state.whitening = state.whitening.updated(change, 1 / curvature)
             stiffness = min(largest(change) / largest(move), curvature / lengths[0] ** 2)
-            if not trial.layout.size or O("STIFF", 0):
+            if not trial.layout.size:
                 state.scales = state.scales._replace(gradient_shift=stiffness * min(largest(trial.x), trial.eps**-0.4))
-        elif state.curvature == "quasi-newton" and O("NEG", 1):
+        elif state.curvature == "quasi-newton":
             state.secants = state.secants.cleared()
 
     def _watch(self, step: TangentialStep, trial: Point) -> None:

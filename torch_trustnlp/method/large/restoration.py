@@ -18,12 +18,10 @@ from ..merit import NOISE
 from .normal import normal_step
 from .state import MatrixFreeState
 
-import os
-O = lambda k, d: type(d)(os.environ.get(k, d))
-
-PASS_SHARE = O("SHARE", 0.3)
+PASS_SHARE = 0.3
 MERIT_SHARE = 0.5
-REACH = 0.05  # of ‖x‖: from farther away, the linearised equalities are a poor guide
+REACH = 0.05  # of ‖x‖, for the equalities
+DEBT = 0.02  # of the objective, for what feasibility will add to it
 MAX_STEPS = 8
 MAX_PASSES = 60
 INNER_ITERATIONS = 12
@@ -33,15 +31,11 @@ FAILURE_COST = 20  # passes; an attempt that ends infeasible is charged extra, s
 
 def restore(state: MatrixFreeState, point: Point, limits: Tensor, gain_per_pass: float) -> Point:
     """The most feasible point that the accounts allow; `point` itself if there is none better."""
-    split = point.layout.equalities
-    if _within(point, limits) or norm(state.distances(point)[:split]) > REACH * max(1.0, norm(point.x)):
-        return point
-    debt = float(state.multipliers @ point.layout.violations(point.constraints))
-    if debt > max(O("DEBT", 0.02) * abs(point.objective), 1e-4 * state.total_decrease):
+    if _within(point, limits) or _premature(state, point):
         return point
     # Which metric disturbs the objective less depends on the problem, so the one that was cheaper is used.
     # Whitening spreads the spectrum of many equalities too far for a few iterations.
-    choice = int(state.metric_costs[1] < state.metric_costs[0] and split <= INNER_ITERATIONS)
+    choice = int(state.metric_costs[1] < state.metric_costs[0] and point.layout.equalities <= INNER_ITERATIONS)
     merit, metric = state.merit(point), _metric(state, point, whitened=bool(choice))
     level = point.objective + merit.terms(point.constraints)
     allowance = MERIT_SHARE * state.merit_credit + NOISE * point.eps * abs(point.objective)
@@ -55,7 +49,6 @@ def restore(state: MatrixFreeState, point: Point, limits: Tensor, gain_per_pass:
         trial = point.problem.evaluate(point.parameters.project(best.x + normal.step))
         share = norm(state.distances(trial)) / norm(state.distances(best))
         rise = trial.objective + merit.terms(trial.constraints) - level
-        if O("V", 0): print("    restore", choice, normal.passes, f"{normal.remaining:.2g} {share:.2g} f {trial.objective:.6g} v {trial.violation:.1e}", rise <= allowance)
         if not (trial.finite and share < USEFUL and rise <= allowance):
             break
         best, damage, forcing = trial, max(rise, 0.0), max(1e-3, min(forcing, share / 10))
@@ -71,6 +64,13 @@ def restore(state: MatrixFreeState, point: Point, limits: Tensor, gain_per_pass:
         return point
     state.merit_credit = 0.0
     return best
+
+
+def _premature(state: MatrixFreeState, point: Point) -> bool:
+    """Far from feasibility the linearisation is a poor guide, and the multipliers still have to do the work."""
+    debt = float(state.multipliers @ point.layout.violations(point.constraints))
+    far = norm(state.distances(point)[: point.layout.equalities]) > REACH * max(1.0, norm(point.x))
+    return far or debt > max(DEBT * abs(point.objective), 1e-4 * state.total_decrease)
 
 
 def _within(point: Point, limits: Tensor) -> bool:

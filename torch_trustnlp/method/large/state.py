@@ -55,7 +55,7 @@ class MatrixFreeState:
     # The schedule of multiplier updates.
     window: Window = Window()
     windows: int = 0
-    hurried: bool = False
+    hurried: bool = False  # the multipliers lag, so windows are halved
     total_decrease: float = 0.0
     previous_residuals: Tensor | None = None
     # Normal steps are paid for out of what the tangential steps have earned.

@@ -66,9 +66,7 @@ class TangentialStep(Step):
         cap = 3 * state.violation_cap
         if not trial.finite or norm(state.distances(trial)) > cap + 1e3 * trial.eps * norm(trial.x):
             return -math.inf
-        r = reduction_ratio(self.actual(trial), self.predicted, 0.0)
-        if int(__import__("os").environ.get("V", 0)) > 1: print(f"      s {self.length:.1e} d {state.radius:.1e} pred {self.predicted:.1e} noise {self.noise:.0e} ratio {r:.2f} passes {self.model.passes} |g| {norm(self.model.gradient):.1e}")
-        return r
+        return reduction_ratio(self.actual(trial), self.predicted, 0.0)
 
     def corrected(self, trial: Point, ratio: float) -> Tensor | None:
         self._corrections += 1

@@ -1,0 +1,36 @@
+# Each target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+# Pinned for development only: on Linux a bare `torch` pulls several GB of CUDA libraries.
+TORCH ?= torch==2.13.0
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint package bench
+
+demo: $(VENV)/.examples
+	$(BIN)/python examples/fair_classifier.py
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadgroup
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+package: $(VENV)/.dev
+	$(BIN)/python -m build
+	.ci/check-package $(BIN)/python
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.cutest
+	$(BIN)/python -m benchmarks.race
+	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.minibatch
+	$(BIN)/python -m benchmarks.trsqp_pinn
+
+$(VENV)/.examples $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet '$(TORCH)' --editable '.[$*]'
+	touch $@

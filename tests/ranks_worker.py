@@ -1,0 +1,110 @@
+"""The scenarios of test_distributed.py. Run as a module it is one rank; imported, it is the single process."""
+
+import sys
+import time
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from torch_trustnlp import TrustRegionNLP, data_sum, mean_square, rank_local
+
+from .setups import flat
+from .test_chunks import Groups
+
+UNEVEN, EVEN = (slice(0, 13), slice(13, 50)), (slice(0, 25), slice(25, 50))
+
+
+def shard(groups, cuts, rank):
+    return groups.data if rank is None else tuple(part[cuts[rank]] for part in groups.data)
+
+
+def averaged(groups, rank):
+    inputs, targets, _ = shard(groups, EVEN, rank)
+    outputs = groups.model(inputs)[:, 0]
+    return mean_square(outputs - targets), outputs.mean() - 0.3, outputs.square().mean() - 0.2
+
+
+def global_sums(groups, rank):
+    data = shard(groups, UNEVEN, rank)
+    return groups.problem(data_sum(groups.sums, list(zip(*(part.split(15) for part in data), strict=True))))
+
+
+def local_rows(groups, rank):
+    loss, h, _ = global_sums(groups, rank)
+    return loss, h, rank_local(groups.model(shard(groups, UNEVEN, rank)[0])[:, 0] - 0.2)
+
+
+MATCHING = {
+    f"{closure.__name__} {name}": (closure, options, steps)
+    for closure in (averaged, global_sums, local_rows)
+    for name, options, steps in [
+        ("dense", {}, 3),
+        ("quasi-newton", {"matrix_free": True, "hessian": "quasi-newton"}, 22),
+        ("exact", {"matrix_free": True, "hessian": "exact"}, 4),
+        ("stochastic", {"stochastic": True}, 12),
+    ]
+}
+MATCHING["averaged gauss-newton"] = averaged, {"matrix_free": True, "hessian": "gauss-newton", "memory_budget": 1}, 4
+
+
+def train(closure, options, rank, **arguments):
+    groups = Groups()
+    if rank:
+        groups.model[0].bias.data += 1  # the first step must bring the ranks together
+    optimizer = TrustRegionNLP(groups.model.parameters(), **options, process_group=None if rank is None else dist.group.WORLD)
+    try:
+        result = optimizer.solve(lambda: closure(groups, rank), **arguments)
+    except Exception as error:
+        return {"error": str(error), "x": flat(groups.model), "iterations": optimizer.result.iterations}
+    return {
+        "x": flat(groups.model),
+        "status": result.status.name,
+        "evaluations": result.evaluations,
+        "rejected": sum(record.rejected for record in result.history),
+        "multipliers": result.ineq_multipliers,
+    }
+
+
+def troubles(rank):
+    def on_call(number, action):
+        calls = []
+
+        def closure(groups, rank):
+            calls.append(None)
+            loss, h, g = global_sums(groups, rank)
+            return (action(loss) if rank == 1 and len(calls) == number else loss), h, g
+
+        return closure
+
+    def fail(*_):
+        raise OSError("the disk is gone")
+
+    def fail_in_backward(loss):
+        loss.register_hook(fail)
+        return loss
+
+    def wrapped(groups, rank):
+        return torch.nn.parallel.DistributedDataParallel(groups.model)(groups.data[0]).sum()
+
+    large = {"matrix_free": True}
+    return {
+        "stop": train(averaged, large, rank, callback=lambda record: rank == 1 and record.iteration == 3),
+        "time": train(averaged, large, rank, max_time=(1e3, 0.05)[rank], callback=lambda _: time.sleep(0.02)),
+        "nan": train(on_call(6, lambda loss: loss * torch.nan), large, rank, max_iter=8),
+        "raise": train(on_call(7, fail), large, rank),
+        "raise in backward": train(on_call(7, fail_in_backward), large, rank),
+        "raise in callback": train(averaged, large, rank, callback=fail if rank else None),
+        "shapes": train(lambda groups, rank: (averaged(groups, rank)[0], groups.model[0].bias[: rank + 1], None), {}, rank),
+        "ddp": train(wrapped, large, rank),
+    }
+
+
+if __name__ == "__main__":
+    folder, rank = Path(sys.argv[1]), int(sys.argv[2])
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder / 'store'}", timedelta(seconds=60), world_size=2, rank=rank)
+    results = {name: train(closure, options, rank, max_iter=steps) for name, (closure, options, steps) in MATCHING.items()}
+    torch.save({**results, **troubles(rank)}, folder / f"{rank}.pt")
+    dist.destroy_process_group()

@@ -1,0 +1,105 @@
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+from torch_trustnlp import Status, TrustRegionNLP
+
+from .setups import MODES, Fit, assert_identical
+
+FIXTURE = Path(__file__).with_name("fixtures") / "checkpoints_v1.pt"
+
+
+def through_a_file(value, **arguments):
+    file = io.BytesIO()
+    torch.save(value, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True, **arguments)
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_resumed_equals_uninterrupted(mode, dtype, device):
+    whole, first = Fit(mode, dtype=dtype, device=device).steps(24), Fit(mode, dtype=dtype, device=device).steps(13)
+    model, optimizer = through_a_file((first.model.state_dict(), first.optimizer.state_dict()), map_location="cpu")
+    second = Fit("dense", dtype=dtype, device=device, lower=None)
+    second.model.load_state_dict(model)
+    second.optimizer.load_state_dict(optimizer)
+    assert_identical(second.optimizer.result.ineq_multipliers, first.optimizer.result.ineq_multipliers)
+    assert torch.equal(second.steps(11).x, whole.x)
+    assert_identical(second.optimizer.state_dict(), whole.optimizer.state_dict())
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+def test_copies_go_on_alike_and_apart(mode, duplicate):
+    original = Fit(mode).steps(6)
+    twin = duplicate(original)
+    assert torch.equal(original.steps(6).x, twin.steps(6).x)
+
+
+def test_a_state_dict_is_a_snapshot():
+    fit = Fit("quasi-newton").steps(3)
+    saved = fit.optimizer.state_dict()
+    frozen = copy.deepcopy(saved)
+    fit.optimizer.load_state_dict(saved)
+    fit.steps(9)
+    assert_identical(saved, frozen)
+
+
+def test_status_and_a_fresh_optimizer_survive():
+    fit, other = Fit("dense"), Fit("dense")
+    other.optimizer.load_state_dict(through_a_file(fit.optimizer.state_dict()))
+    assert other.optimizer.result.iterations == 0
+    fit.optimizer.solve(fit.closure, max_iter=2)
+    other.optimizer.load_state_dict(through_a_file(fit.optimizer.state_dict()))
+    assert other.optimizer.result.status is Status.MAX_ITER
+
+
+def test_state_follows_the_parameters_to_their_device():
+    saved, elsewhere = Fit("quasi-newton").steps(3).optimizer.state_dict(), Fit("dense", lower=None, upper=None)
+    for parameter in elsewhere.model.parameters():
+        torch.utils.swap_tensors(parameter, torch.nn.Parameter(parameter.to("meta")))
+    elsewhere.optimizer.load_state_dict(saved)
+    state = elsewhere.optimizer._run.state
+    assert {state.multipliers.device.type, state.secants.steps.device.type} == {"meta"}
+
+
+@pytest.mark.parametrize(
+    ("spoil", "options", "message"),
+    [
+        (lambda saved: saved, {"width": 5}, r"does not fit this model.*\[4, 2\].*\[5, 2\]"),
+        (lambda saved: saved, {"dtype": torch.float32}, "was float64"),
+        (lambda saved: {**saved, "format_version": 2}, {}, "version 2, newer"),
+        (lambda saved: {**saved, "run": {"kind": "run", "surprise": 1}}, {}, "damaged"),
+        (lambda saved: torch.optim.Adam(Fit("dense").model.parameters()).state_dict(), {}, "not a state_dict of"),
+    ],
+)
+def test_a_checkpoint_that_does_not_fit_is_refused_and_changes_nothing(spoil, options, message):
+    saved, fit = spoil(Fit("exact").steps(2).optimizer.state_dict()), Fit("dense", **options).steps(1)
+    before = fit.optimizer.state_dict()
+    with pytest.raises(ValueError, match=message):
+        fit.optimizer.load_state_dict(saved)
+    assert_identical(fit.optimizer.state_dict(), before)
+
+
+def test_bounds_in_any_form_load_with_weights_only():
+    x = torch.zeros(2, requires_grad=True)
+    optimizer = TrustRegionNLP([x], lower=torch.ones(2).numpy(), upper=torch.ones(1).numpy()[0] * 2)
+    optimizer.step(lambda: x @ x)
+    assert through_a_file(optimizer.state_dict())["param_groups"][0]["lower"].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_version_1_opens_whole_and_goes_on(mode):
+    """The fixture holds each mode after 13 steps. It must never be regenerated."""
+    saved, fit = torch.load(FIXTURE, weights_only=True)[mode], Fit("dense")
+    fit.model.load_state_dict(saved["model"])
+    fit.inputs, fit.targets = saved["inputs"], saved["targets"]
+    fit.optimizer.load_state_dict(saved["optimizer"])
+    assert_identical(fit.optimizer.state_dict(), saved["optimizer"])
+    assert fit.optimizer.result.objective == pytest.approx(fit.closure()[0].item())
+    torch.testing.assert_close(fit.steps(1).x, saved["next"], atol=1e-6, rtol=1e-6)

@@ -1,0 +1,65 @@
+"""Two gloo ranks on loopback. One pair of processes runs all scenarios, and the tests read their results."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from .ranks_worker import MATCHING, train
+
+pytestmark = pytest.mark.xdist_group("ranks")
+
+LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder, command = tmp_path_factory.mktemp("ranks"), [sys.executable, "-m", "tests.ranks_worker"]
+    processes = [subprocess.Popen([*command, folder, str(rank)], cwd=Path(__file__).parents[1], env=LOOPBACK) for rank in (0, 1)]
+    try:
+        assert [process.wait(240) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+
+
+def in_step(ranks, name):
+    first, second = (results[name] for results in ranks)
+    assert torch.equal(first["x"], second["x"])
+    assert first.get("evaluations") == second.get("evaluations")
+    return first, second
+
+
+@pytest.mark.parametrize("name", MATCHING)
+def test_two_ranks_match_one_process(name, ranks):
+    closure, options, steps = MATCHING[name]
+    alone, (first, second) = train(closure, options, None, max_iter=steps), in_step(ranks, name)
+    assert "error" not in first, first["error"]
+    torch.testing.assert_close(first["x"], alone["x"], atol=1e-8, rtol=0)
+    local = name.startswith("local_rows")
+    multipliers = torch.cat([first["multipliers"], second["multipliers"]]) if local else first["multipliers"]
+    torch.testing.assert_close(multipliers, alone["multipliers"], atol=1e-7, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "status"), [("stop", "STOPPED"), ("time", "MAX_TIME"), ("nan", "MAX_ITER")])
+def test_what_one_rank_sees_decides_for_all(name, status, ranks):
+    first, second = in_step(ranks, name)
+    assert first["status"] == second["status"] == status
+    assert name != "nan" or (first["rejected"] > 0 and first["x"].isfinite().all())
+
+
+@pytest.mark.parametrize("name", ["raise", "raise in backward", "raise in callback"])
+def test_an_exception_on_one_rank_ends_all_at_the_same_point(name, ranks):
+    first, second = in_step(ranks, name)
+    assert "rank 1 raised" in first["error"]
+    assert "the disk is gone" in second["error"]
+    assert first["iterations"] == second["iterations"] > 0
+
+
+@pytest.mark.parametrize(("name", "remedy"), [("shapes", "rank_local"), ("ddp", "model.module")])
+def test_misuse_is_refused_on_every_rank(name, remedy, ranks):
+    assert all(remedy in results[name]["error"] for results in ranks)

@@ -1,0 +1,102 @@
+"""Each example in its quick mode."""
+
+import importlib
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+
+from .setups import flat
+from .test_distributed import LOOPBACK
+
+matplotlib.use("Agg")
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, device):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.chdir(tmp_path)
+
+    def run(name):
+        figures = importlib.import_module(name).main(["--quick", "--device", device.type])
+        assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+        return figures
+
+    return run
+
+
+def test_fair_classifier(run):
+    figures = run("fair_classifier")
+    assert figures["fair"]["result"].matrix_free
+    assert max(map(abs, figures["fair"]["gaps"])) <= 0.02 + 1e-5 < max(map(abs, figures["free"]["gaps"]))
+    assert figures["fair"]["accuracy"] > 0.8
+
+
+def test_physics_informed(run):
+    figures = run("physics_informed")
+    assert figures["error"] < 2e-3
+    assert figures["result"].violation < 1e-3
+
+
+def test_inverse_problem(run):
+    figures = run("inverse_problem")
+    assert (figures["damping"], figures["stiffness"]) == pytest.approx((0.6, 9.0), rel=0.1)
+
+
+def test_monotone_model(run):
+    figures = run("monotone_model")
+    assert figures["free"].min() < -0.01
+    assert figures["monotone"].min() > -1e-5
+
+
+def test_orthogonal_rnn(run):
+    figures = run("orthogonal_rnn")
+    assert (figures["singular"] - 1).abs().max() < 1e-7
+    assert figures["accuracy"] > 0.7
+
+
+def test_mini_batches(run):
+    figures = run("mini_batches")
+    assert figures["result"].violation <= 1e-5
+    assert figures["result"].iterations <= 10
+    assert figures["loss"] < figures["trace"][-1][0] + 0.02 < figures["trace"][0][0]
+
+
+def test_two_variables(run):
+    figures = run("two_variables")
+    (x, y), multiplier = figures["x"], figures["result"].eq_multipliers.item()
+    assert figures["result"].success
+    assert (x * x + y * y, 20 * (y - x * x) + 2 * multiplier * y) == pytest.approx((1, 0), abs=1e-7)
+
+
+def test_lightning_resumes_bit_for_bit(run):
+    figures = run("lightning_module")
+    assert abs(figures["excess"]) < 0.02
+    assert torch.equal(flat(figures["resumed"]), flat(figures["uninterrupted"]()))
+
+
+def test_lightnings_automatic_optimization_is_refused_with_the_manual_lines(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    example = importlib.import_module("lightning_module")
+    model = example.Classifier(1)
+    model.automatic_optimization = True
+    trainer = example.lightning.Trainer(max_steps=1, accelerator="cpu", logger=False, enable_checkpointing=False)
+    with pytest.raises(TypeError, match=r"(?s)automatic_optimization = False.*self.optimizers\(\).step"):
+        trainer.fit(model, [[torch.zeros(2, 30), torch.zeros(2)]])
+
+
+def test_distributed(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    command = [*torchrun, EXAMPLES / "distributed.py", "--quick", "--device=cpu"]
+    output = subprocess.run(command, cwd=tmp_path, env=LOOPBACK, capture_output=True, text=True, timeout=200, check=True).stdout
+    assert float(re.search(r"objective \S+ violation (\S+),", output)[1]) <= 1e-5
+    assert (tmp_path / "distributed.png").exists()

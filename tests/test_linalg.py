@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torch_trustnlp.linalg.arrays import largest, norm
+from torch_trustnlp.linalg.ball import least_squares_ball, solve_ball
+from torch_trustnlp.linalg.gram import Gram
+from torch_trustnlp.linalg.hinge import Quadratic, minimise_hinged, segment_minimum
+from torch_trustnlp.linalg.kronecker import Whitening
+from torch_trustnlp.linalg.krylov import negative_curvature, truncated_cg
+from torch_trustnlp.linalg.secants import Secants
+from torch_trustnlp.linalg.spaces import RowSpace
+
+seeds, sizes, radii = st.integers(0, 10**6), st.integers(1, 7), st.sampled_from([1e-3, 1.0, 1e3])
+
+
+@given(seeds, sizes, radii)
+def test_ball_solution_is_a_global_minimiser(seed, n, radius):
+    rng = np.random.default_rng(seed)
+    hessian, gradient = rng.normal(size=(n, n)), rng.normal(size=n)
+    hessian = hessian + hessian.T
+    step, shift = solve_ball(hessian, gradient, radius)
+    assert norm(step) <= radius * (1 + 1e-12)
+    assert (hessian + shift * np.eye(n)) @ step == pytest.approx(-gradient, abs=1e-8 * (1 + radius))
+    assert np.linalg.eigvalsh(hessian)[0] + shift >= -1e-10
+    assert shift == 0 or norm(step) == pytest.approx(radius)
+
+
+def test_ball_hard_case():
+    step, _ = solve_ball(np.diag([-1.0, 1.0]), np.array([0.0, 2.0]), 2.0)
+    assert abs(step) == pytest.approx([3**0.5, 1])
+
+
+def test_ball_leaves_flat_directions_alone():
+    assert solve_ball(np.diag([0.0, 2.0]), np.array([0.0, 2.0]), 5.0).step == pytest.approx([0, -1])
+
+
+def test_least_squares_with_dependent_rows_is_shortest():
+    assert least_squares_ball(np.ones((3, 2)), np.full(3, -2.0), 10) == pytest.approx([1, 1])
+    assert least_squares_ball(np.ones((3, 2)), np.full(3, -2.0), 0.5**0.5) == pytest.approx([0.5, 0.5])
+
+
+@given(seeds, sizes, sizes)
+def test_row_space_of_a_rank_deficient_matrix_in_mixed_units(seed, rank, extra):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(rank + 2, rank)) @ rng.normal(size=(rank, rank + extra))
+    units = 10 ** rng.uniform(-8, 8, size=(rank + 2, 1))
+    space, target = RowSpace(units * matrix, 1e-10), matrix @ rng.normal(size=rank + extra)
+    assert space.rank == rank
+    assert largest(matrix @ space.null) < 1e-10
+    assert matrix @ space.solve(units[:, 0] * target) == pytest.approx(target)
+
+
+@given(seeds, st.floats(-2, 2), st.sampled_from([np.asarray, torch.from_numpy]))
+def test_segment_minimum_is_the_first_local_one(seed, curvature, convert):
+    offsets, rates = np.random.default_rng(seed).normal(size=(2, 30)) - [[1.5], [0]]
+    t = segment_minimum(-8.0, curvature, convert(offsets), convert(rates), 3.0)
+    grid = np.linspace(0, 3, 6001)
+    slopes = -8 + curvature * grid + np.maximum(offsets + grid[:, None] * rates, 0) @ rates
+    assert t == pytest.approx(grid[np.argmax(slopes >= 0)] if (slopes >= 0).any() else 3, abs=1e-3)
+
+
+@given(seeds, sizes, radii)
+def test_hinged_minimiser_is_stationary_in_the_ball(seed, n, radius):
+    rng = np.random.default_rng(seed)
+    root, rows, offsets = rng.normal(size=(n, n)), 3 * rng.normal(size=(12, n)), rng.normal(size=12)
+    smooth = Quadratic(root @ root.T, rng.normal(size=n))
+    point = minimise_hinged(smooth, rows, offsets, radius, np.zeros(n))
+    gradient = smooth.gradient + smooth.hessian @ point + np.maximum(offsets + rows @ point, 0) @ rows
+    shift = norm(gradient) / radius if norm(point) > radius * (1 - 1e-9) else 0
+    assert largest(gradient + shift * point) < 1e-6
+
+
+def spd(n):
+    root = torch.randn(n, n, dtype=torch.float64)
+    return root @ root.T / n + torch.eye(n)
+
+
+@pytest.mark.parametrize("shift", [0.0, 1.5])
+@pytest.mark.parametrize("radius", [0.1, 100.0])
+def test_cg_path_stays_inside_and_beats_the_cauchy_point(shift, radius):
+    hessian, gradient = spd(30) - shift * torch.eye(30), torch.randn(30, dtype=torch.float64)
+    path = truncated_cg(hessian.mv, gradient, torch.clone, radius, norm)
+    values = [ray.slope + ray.curvature / 2 for ray in path]
+    assert values == sorted(values, reverse=True)
+    assert -values[0] >= norm(gradient) / 2 * min(radius, norm(gradient) / torch.linalg.matrix_norm(hessian, 2))
+    for ray in path:
+        assert norm(ray.vector) <= radius * (1 + 1e-9)
+        assert ray.curvature == pytest.approx(float(ray.vector @ hessian @ ray.vector))
+
+
+def test_one_negative_direction_among_many_is_found():
+    values, start = torch.linspace(1, 2, 5000), torch.randn(5000)
+    assert negative_curvature(values.mul, start, 50) is None
+    values[17] = -0.1
+    direction = negative_curvature(values.mul, start, 50)
+    assert direction @ (values * direction) < 0
+
+
+def test_secants_match_the_bfgs_recursion_and_survive_an_addition():
+    hessian, steps = spd(8), torch.randn(7, 8, dtype=torch.float64)
+    memories = [Secants.empty(3, steps[0])]
+    for step in steps:
+        memories.append(memories[-1].added(step, hessian @ step, float(step @ hessian @ step)))
+    for memory, used in ((memories[-1], steps[-3:]), (memories[-2], steps[-4:-1])):
+        identity, newest = torch.eye(8, dtype=torch.float64), hessian @ used[-1]
+        inverse = identity * (used[-1] @ newest) / (newest @ newest)
+        for step in used:
+            left = identity - torch.outer(step, hessian @ step) / (step @ hessian @ step)
+            inverse = left @ inverse @ left.T + torch.outer(step, step) / (step @ hessian @ step)
+        torch.testing.assert_close(memory.inverse(torch.clone)(steps[0]), inverse @ steps[0])
+
+
+def test_whitening_lowers_the_condition_of_a_kronecker_hessian():
+    left, right = torch.logspace(0, 1, 4), torch.logspace(0, 1, 5)
+    hessian, whitening = torch.outer(left, right).flatten(), Whitening([(4, 5)])
+    for _ in range(100):
+        whitening = whitening.updated(hessian * torch.randn(20), 1.0)
+    metric = torch.stack([whitening(row) for row in torch.eye(20)])
+    torch.testing.assert_close(metric, metric.T)
+    values = torch.linalg.eigvals(metric * hessian).real
+    assert 0 < values.max() / values.min() < 15
+
+
+@pytest.mark.parametrize("shape", [(700, 300), (300, 700)])
+def test_gram_solves_the_damped_system(shape):
+    jacobian, target = torch.randn(shape, dtype=torch.float64), torch.randn(shape[1], dtype=torch.float64)
+    solution = Gram(jacobian).solver(0.5)(target)
+    torch.testing.assert_close(jacobian.T @ (jacobian @ solution) + 0.5 * solution, target)
+
+
+@pytest.mark.parametrize("size", [3, 10**5])
+def test_largest_reports_nan(size):
+    values = torch.ones(size)
+    values[1] = -2
+    assert largest(values) == 2
+    values[2] = torch.nan
+    assert np.isnan(largest(values))
