@@ -73,7 +73,7 @@ CLASSICS = {
     ),
     "exponential curve": Classic(lambda x: (x[1] - x[0], x[0].exp() - x[1], None), [2, -1], [0, 1], eq=[1]),
     "square system": Classic(
-        lambda x: (x[0], s(x @ x - 5, x[1] - 2 * x[0]), None), [2, 3], [1, 2], eq=[-0.1, 0.4]
+        lambda x: (-x[0], s(x @ x - 5, x[1] - 2 * x[0]), None), [2, 3], [1, 2], eq=[0.1, -0.4]
     ),
     # Inequalities.
     "linear on a disc": Classic(lambda x: (c(x, 3, 4) @ x, None, x @ x - 1), [0, 0], [-0.6, -0.8], ineq=[2.5]),

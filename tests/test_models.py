@@ -113,7 +113,7 @@ def test_derivatives_match_finite_differences(name):
         slopes = torch.cat([(ahead.loss - behind.loss)[None], ahead.constraints - behind.constraints]) / (2 * t)
         torch.testing.assert_close(point.jacobian @ v, slopes, atol=1e-6, rtol=1e-5)
         torch.testing.assert_close(point.gradient(y), point.jacobian[0] + y @ point.jacobian[1:])
-        if name not in ("sparse gradient", "weight norm"):
+        if name not in ("sparse gradient", "weight norm"):  # for these the optimizer falls back
             bend = (ahead.gradient(y) - behind.gradient(y)) / (2 * t)
             torch.testing.assert_close(point.push(v), slopes[1:], atol=1e-6, rtol=1e-5)
             torch.testing.assert_close(point.hessian(y)(v), bend, atol=1e-5, rtol=1e-5)
@@ -126,12 +126,13 @@ def test_derivatives_match_finite_differences(name):
 def test_training_reaches_a_kkt_point(name, matrix_free):
     model, forward = MODELS[name]()
     trainable, untouched = [p for p in model.parameters() if p.requires_grad and p.numel()], flat(model)
+    anchors = {p: p.detach().clone() for p in trainable if p is not getattr(model, "unused", None)}
 
     def closure():
         loss, h, g = closure_of(forward)()
-        return loss + 0.1 * sum((p - 0.2).square().sum() for p in trainable if p is not getattr(model, "unused", None)), h, g
+        return loss + 0.1 * sum((p - anchor).square().sum() for p, anchor in anchors.items()), h, g
 
-    result = TrustRegionNLP(model.parameters(), matrix_free=matrix_free, tol=1e-5).solve(closure, max_iter=1500)
+    result = TrustRegionNLP(model.parameters(), matrix_free=matrix_free, tol=1e-5).solve(closure, max_iter=600)
     assert result.success, result.message
     with torch.compiler.set_stance("force_eager"):
         loss, h, g = closure()

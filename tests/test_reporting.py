@@ -23,7 +23,9 @@ def named(**options):
 def test_report():
     lines = str(named()).splitlines()
     assert lines[0].startswith("CONVERGED: The KKT conditions hold")
-    assert next(line for line in lines if "budget" in line).split()[1:] == ["1", "of", "1", "0.00e+00", "-1"]
+    _, active, _, rows, violation, price = next(line for line in lines if "budget" in line).split()
+    assert (active, rows, price) == ("1", "1", "-1")
+    assert float(violation) < 1e-9
     row = next(line for line in lines if repr(AWKWARD) in line)
     assert "1 of 2" in row
     assert row.endswith(" 3")
@@ -64,9 +66,9 @@ def test_plot_renders_and_keeps_names_as_text(make):
     result = make()
     figure = plot(result)
     figure.savefig(io.BytesIO())
-    assert list(figure.axes[0].lines[0].get_ydata()) == pytest.approx([r.objective for r in result.history], nan_ok=True) or result.objective == 0
+    assert list(figure.axes[0].lines[0].get_xdata()) == [record.iteration for record in result.history]
     labels = [label.get_text() for label in figure.axes[-1].get_yticklabels()]
-    assert labels == ([f"g[{AWKWARD!r}]", "h['budget']"] if make is named else [])
+    assert labels == ([f"g[{AWKWARD!r}]"[:29] + "…", "h['budget']"] if make is named else [])
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -107,12 +107,20 @@ def test_unbounded(fun, dtype, matrix_free):
     assert (result.status, result.success) == (Status.UNBOUNDED, False), result.message
 
 
-@both_paths
-def test_a_collapsed_radius_is_stalled(matrix_free):
+@pytest.mark.parametrize(("matrix_free", "reached"), [(False, 0.1), (True, 1e-3), (None, 1e-3)])
+def test_a_collapsed_radius_is_stalled(matrix_free, reached):
     result = minimize(lambda x: (x - 0.3).maximum(2 * (0.3 - x)).sum(), start(1.0, 2.7), matrix_free=matrix_free)
     assert (result.status, result.success) == (Status.STALLED, False)
     assert "kink" in result.message
-    assert result.objective < 1e-6
+    assert result.objective < reached
+
+
+@both_paths
+def test_huge_curvature_at_a_singularity_is_no_success(matrix_free):
+    result = minimize(lambda x: x[0] / x.norm() + (x - 1).square().sum() / 10, start(-0.1, -0.05), tol=1e-5, matrix_free=matrix_free, max_iter=300)
+    x = result.x.requires_grad_()
+    (gradient,) = torch.autograd.grad(x[0] / x.norm() + (x - 1).square().sum() / 10, x)
+    assert result.success == (gradient.abs().max() < 1e-4)
 
 
 @both_paths

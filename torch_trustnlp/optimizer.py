@@ -47,7 +47,7 @@ class TrustRegionNLP(Optimizer):
         feasibility_tol: the `violation` that counts as feasible. By default it follows each row's scale.
         stochastic: each step sees another mini-batch, and estimates are carried between them.
         matrix_free: force (True) or forbid (False) the matrix-free path. By default the sizes decide.
-        max_vectors: the most parameter-sized vectors that quasi-Newton and exact matrix-free steps hold.
+        max_vectors: about how many parameter-sized vectors matrix-free steps may hold; at least 18.
         memory_budget: bytes for stored Jacobians and Hessians. What does not fit is done by products.
         process_group: average f, h and g over these ranks, each of which sees its own shard.
     """

@@ -41,7 +41,7 @@ class Options:
         if self.method == "paper" and (self.stochastic or self.matrix_free):
             raise ValueError('method="paper" is dense and full-batch: it excludes stochastic and matrix_free')
         if self.stochastic and (self.hessian != "auto" or self.matrix_free is False):
-            raise ValueError("stochastic=True has its own diagonal metric: leave hessian and matrix_free unset")
+            raise ValueError("stochastic=True has its own metric: leave hessian and matrix_free unset")
 
 
 def reject_unknown(given: dict[str, Any]) -> None:

@@ -23,6 +23,11 @@ def to_device(array: Array, like: Tensor) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(array)).to(like.device, like.dtype)
 
 
+def irregular(count: int, like: Tensor) -> Tensor:
+    """Fixed weights with no pattern that an error could share, for checking many rows with one product."""
+    return torch.arange(1, count + 1, dtype=like.dtype, device=like.device).square().sin() + 0.5
+
+
 def norm(values: Array | Tensor) -> float:
     """The Euclidean norm of all entries."""
     if isinstance(values, Tensor):

@@ -7,6 +7,7 @@ from copy import copy
 from ..options import Options
 from ..problem.problem import Point
 from ..problem.residuals import Residuals
+from ..result import Status
 from .dense.paper import PaperMethod, PaperState
 from .dense.safeguarded import Safeguarded, SafeguardedState
 from .iteration import Method, State
@@ -14,8 +15,10 @@ from .large.gauss_newton import jacobian_is_cheap
 from .large.method import MatrixFree
 from .large.state import MatrixFreeState
 from .stochastic import Stochastic, StochasticState
+from .termination import Assessment
 
 DENSE_VARIABLES = 200  # beyond this, the n products and n³ work of one exact step buy more as cheap steps
+KINK = 1e-2  # a stall at this optimality is not caused by rounding
 DENSE_COPIES = 8  # of the Jacobian and the Hessian that the dense subproblems hold at once
 
 
@@ -43,6 +46,17 @@ def resume(state: State, point: Point, options: Options) -> Method:
         return PaperMethod(options, state)
     assert isinstance(state, SafeguardedState)
     return Safeguarded(options, state)
+
+
+def fallback(state: State, assessment: Assessment, point: Point, options: Options) -> State | None:
+    """Exact steps stall at the first kink that they meet, while quasi-Newton steps slide along it."""
+    automatic = options.matrix_free is None and options.hessian == "auto" and not point.parameters.has_zero_lr
+    stalled = assessment.verdict is not None and assessment.verdict.status is Status.STALLED
+    if not (automatic and stalled and isinstance(state, SafeguardedState) and assessment.optimality > KINK):
+        return None
+    successor = MatrixFree.start(point, options, "quasi-newton")
+    successor.scales = successor.scales._replace(reference=state.reference)
+    return successor
 
 
 def _is_dense(point: Point, options: Options) -> bool:

@@ -1,20 +1,22 @@
 """The trust-region step on mini-batches.
 
 One batch says little about the whole data, so the model is built from running estimates: of the Lagrangian's
-gradient, of a diagonal metric, and of the tracked constraints. Multipliers come from the linearised constraints,
+gradient, of its covariance, and of the tracked constraints. Multipliers come from the linearised constraints,
 so there is no dual learning rate and no penalty.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..linalg.arrays import Array, largest, norm, to_device, to_host
+from ..linalg.kronecker import Whitening
+from ..linalg.krylov import Operator
 from ..linalg.spaces import nonnegative_least_squares
 from ..problem.audit import undifferentiable_start
 from ..problem.problem import Point
@@ -24,28 +26,27 @@ from .merit import NOISE, reduction_ratio
 from .termination import Assessment
 from .tracking import Tracked, enrol, observe
 
-import os
-O = lambda k, d: type(d)(os.environ.get(k, d))
-
-MAX_RADIUS = O("SR", 0.03)  # root mean square over the entries of x
-MOMENTUM = O("SM", 0.1)  # the newest batch's weight in the gradient
+MAX_RADIUS = 0.03  # root mean square over the entries of x
+MOMENTUM = 0.15  # the newest batch's weight in the gradient
 METRIC_WEIGHT = 0.01  # and in the metric
-MULTIPLIER_WEIGHT = O("SY", 0.05)  # the newest step's weight in the multipliers
-APPROACH = O("SA", 0.05)  # the share of its distance from the boundary that a tracked row may cover, or must repair, per step
-REPAIR_SHARE = O("SL", 0.3)  # of the region, for any one row
+METRIC_INTERVAL = 4  # steps between samples of the covariance
+MULTIPLIER_WEIGHT = 0.05  # the newest step's weight in the multipliers
+APPROACH = 0.05  # the share of its distance from the boundary that a tracked row may cover, or must repair, per step
+REPAIR_SHARE = 0.3  # of the region, for any one row
 RIDGE = 1e-4  # on the normalised Gram matrix of the rows, which may be dependent
 NORMAL_ITERATIONS = 3
 
 
 @dataclass(kw_only=True)
 class StochasticState:
-    curvature: str = "diagonal"
-    radius: float = MAX_RADIUS * O("S0", 0.3)
+    curvature: str = "covariance"
+    radius: float = MAX_RADIUS / 3
     penalty: float = 0.0
     steps: int = 0
     largest_lr: float = 0.0
     momentum: Tensor
-    second_moment: Tensor
+    mean_square: float = 0.0  # of the entries of a batch's gradient
+    whitening: Whitening
     last_step: Tensor
     tracked: Tracked
     optimality: float = 1.0
@@ -59,7 +60,7 @@ class CappedRule:
         return radius / 2
 
     def after_acceptance(self, radius: float, length: float, ratio: float) -> float:
-        return min(MAX_RADIUS, radius * (1.05 if ratio >= O("ST", 0.5) else 0.9))
+        return min(MAX_RADIUS, radius * (1.05 if ratio >= 0.5 else 0.9))
 
 
 class Stochastic(Method):
@@ -73,7 +74,8 @@ class Stochastic(Method):
     @staticmethod
     def start(point: Point) -> StochasticState:
         zeros = torch.zeros_like(point.x)
-        return StochasticState(momentum=zeros, second_moment=zeros, last_step=zeros, tracked=Tracked.empty(point))
+        whitening = replace(Whitening.for_tensors(point.parameters.tensors), forgetting=1 - METRIC_INTERVAL * METRIC_WEIGHT, refresh=8, damping=0.002)
+        return StochasticState(momentum=zeros, whitening=whitening, last_step=zeros, tracked=Tracked.empty(point))
 
     def adapt(self, point: Point) -> None:
         """A new batch is what this method expects."""
@@ -90,16 +92,11 @@ class Stochastic(Method):
     def propose(self, point: Point) -> Step:
         state, parameters = self.state, point.parameters
         self._batch = self._batch or self._observe(point)
-        spread = state.second_moment.sqrt()
-        metric = (spread + (O("SE", 1e-4) * spread.mean() + torch.finfo(spread.dtype).tiny ** 0.5)).reciprocal_()
-        if parameters.relative_lr is not None:
-            metric *= parameters.relative_lr
-        if (blocked := parameters.blocked(point.x, state.momentum)) is not None:
-            metric *= ~blocked
+        metric = _metric(state, point)
         radius = state.radius * parameters.lr
         step, multipliers = _linearised_step(state, metric, radius)
         predicted = -float(state.momentum @ step + to_device(multipliers, step) @ (state.tracked.rows @ step))
-        step += _normal_step(state, point, step, metric, radius)
+        step = _with_normal_step(state, point, step, metric, radius)
         x = parameters.project(point.x + step)
         length = parameters.norm(x - point.x) / math.sqrt(len(x))
         return BatchStep(x, length, state, point, *self._batch, multipliers, predicted)
@@ -124,20 +121,35 @@ class Stochastic(Method):
                 raise undifferentiable_start(point)
         sample = gradient if multipliers is not None else gradient + tracked.multipliers.to(gradient.dtype) @ tracked.rows
         state.momentum = state.momentum.lerp(sample, max(MOMENTUM, 1 / state.steps))
-        state.second_moment = state.second_moment.lerp(sample.square(), max(METRIC_WEIGHT, 1 / state.steps))
-        state.optimality = largest(state.momentum) / (math.sqrt(largest(state.second_moment)) or 1.0)
+        size = norm(sample) / math.sqrt(len(sample))
+        state.mean_square += max(METRIC_WEIGHT, 1 / state.steps) * (size**2 - state.mean_square)
+        if size > 0 and (state.steps <= state.whitening.refresh or state.steps % METRIC_INTERVAL == 0):
+            state.whitening = state.whitening.updated(sample / math.sqrt(state.mean_square), 1.0)
+        state.optimality = norm(state.momentum) / (math.sqrt(len(sample) * state.mean_square) or 1.0)
         return gradient, multipliers
 
 
-def _linearised_step(state: StochasticState, metric: Tensor, radius: float) -> tuple[Tensor, Array]:
+def _metric(state: StochasticState, point: Point) -> Operator:
+    """The inverse of the region's shape: it takes a batch's gradient to a vector with entries of about 1."""
+    parameters, scale = point.parameters, (state.mean_square or 1.0) ** -0.5
+    shares = None if parameters.relative_lr is None else parameters.relative_lr.sqrt()
+    if (blocked := parameters.blocked(point.x, state.momentum)) is not None:
+        shares = ~blocked if shares is None else shares * ~blocked
+    if shares is None:
+        return lambda vectors: scale * state.whitening(vectors)
+    return lambda vectors: scale * shares * state.whitening(shares * vectors)
+
+
+def _linearised_step(state: StochasticState, metric: Operator, radius: float) -> tuple[Tensor, Array]:
     """Minimise m's + ½ s'(radius x metric)⁻¹s on the linearised tracked rows, by the dual problem.
 
     Returns the step, cut to the region, and the change that it asks of the multipliers.
     """
-    tracked, limit = state.tracked, math.sqrt(len(metric))
-    direction, change = metric * state.momentum, np.zeros(len(tracked.values))
+    tracked, limit = state.tracked, math.sqrt(len(state.momentum))
+    images = metric(torch.cat([state.momentum[None], tracked.rows]))
+    direction, scaled, change = images[0], images[1:], np.zeros(len(tracked.values))
     if len(change) and radius:
-        scaled, old, equality = tracked.rows * metric, to_host(tracked.multipliers), np.array(tracked.equality)
+        old, equality = to_host(tracked.multipliers), np.array(tracked.equality)
         gram, speeds = to_host(scaled @ tracked.rows.T), to_host(torch.linalg.vector_norm(scaled, dim=1))
         most = REPAIR_SHARE * limit * gram.diagonal() / np.where(speeds > 0, speeds, 1)
         repair = (APPROACH * to_host(tracked.values) / radius).clip(np.where(equality, -most, -np.inf), most)
@@ -159,15 +171,15 @@ def _dual_solution(gram: Array, target: Array, equality: Array) -> Array:
     return np.asarray(multipliers * scale)
 
 
-def _normal_step(state: StochasticState, point: Point, step: Tensor, metric: Tensor, radius: float) -> Tensor | float:
-    """What to add to `step` so that this batch's untracked rows hold to first order."""
+def _with_normal_step(state: StochasticState, point: Point, step: Tensor, metric: Operator, radius: float) -> Tensor:
+    """`step`, bent so that this batch's untracked rows hold to first order, and cut to the region again."""
     there = state.tracked.positions(point)[1]
     if len(there) == point.layout.size or not radius or not point.finite:
-        return 0.0
+        return step
     weights = torch.ones_like(point.constraints).index_fill_(0, there, 0)
     values = (point.constraints + point.push(step)).nan_to_num(0, 0, 0)
-    normal = normal_step(point, values, weights, metric.mul, forcing=0.1, iterations=NORMAL_ITERATIONS).step
-    return normal * min(1.0, radius * math.sqrt(len(step)) / (norm(normal) or 1.0))
+    step = step + normal_step(point, values, weights, metric, forcing=0.1, iterations=NORMAL_ITERATIONS).step
+    return step * min(1.0, radius * math.sqrt(len(step)) / (norm(step) or 1.0))
 
 
 @dataclass(eq=False)

@@ -22,6 +22,7 @@ LAST_RESORT_OPTIMALITY = {True: 100.0, False: 10.0}
 LAST_RESORT_FEASIBILITY = {True: 10.0, False: 2.0}
 ROUNDING = 4.0  # units in the last place of x: no point can be placed more finely
 COARSEST = {True: 5e-8, False: 1e-3}  # but a point so far out that rounding exceeds this distance proves nothing
+SINGULAR = 1e5  # curvature that has grown this much marks a singularity, and excuses no gradient as rounding
 UNBOUNDED_FALL = {True: 1e15, False: 1e7}  # a fall after which the first objective is lost in rounding
 
 
@@ -85,8 +86,8 @@ class Tolerances:
 
     def gradient_scale(self, scales: Scales) -> float:
         """The objective's gradient. Where that vanishes: its former size up to 1, or the size of its rounding."""
-        rounding = ROUNDING * self.eps * scales.gradient_shift / OPTIMALITY[self.double]
-        return max(scales.gradient, min(1.0, max(scales.reference, scales.gradient_shift)), rounding) or 1.0
+        rounding = ROUNDING * self.eps * scales.gradient_shift / max(OPTIMALITY[self.double], self.options.tol or 0.0)
+        return max(scales.gradient, min(1.0, max(scales.reference, 0.01 * scales.gradient_shift)), rounding) or 1.0
 
     def limits(self, scales: Scales) -> Tensor:
         """The violation that each row may have: less for rows in small units, more where rounding demands it."""
@@ -127,7 +128,7 @@ def kkt_test(point: Point, gradient: Tensor, multipliers: Tensor, scales: Scales
 
 def unbounded(assessment: Assessment, point: Point, first: float, scales: Scales, tolerances: Tolerances) -> Assessment:
     """Add the verdict if a feasible objective has fallen past all measure from `first`."""
-    fall = UNBOUNDED_FALL[tolerances.double] * (abs(first) + scales.reference)
+    fall = UNBOUNDED_FALL[tolerances.double] ** (0.6 if tolerances.last_resort else 1) * (abs(first) + scales.reference)
     if assessment.verdict or not first - assessment.objective > fall > 0:
         return assessment
     limits = tolerances.limits(scales) + 100 * tolerances.eps * scales.constraint_shifts

@@ -11,13 +11,10 @@ from torch import Tensor
 from ..problem.problem import Point
 from ..problem.residuals import samples_behind
 
-import os
-O = lambda k, d: type(d)(os.environ.get(k, d))
-
 MAX_ROWS = 32  # each holds a parameter-sized vector and costs backward passes
-VALUE_WEIGHT = O("SV", 0.03)  # the newest batch's, at full radius. Shorter steps allow longer averages
-ROW_WEIGHT = O("SW", 0.1)
-ROW_INTERVAL = O("SI", 3)  # steps between gradients of the rows, which only steer and may lag
+VALUE_WEIGHT = 0.03  # the newest batch's, at full radius. Shorter steps allow longer averages
+ROW_WEIGHT = 0.09
+ROW_INTERVAL = 4  # steps between gradients of the rows, which only steer and may lag
 WARM_UP = 10  # steps in which they are taken every time
 
 
@@ -91,7 +88,7 @@ def observe(tracked: Tracked, point: Point, last_step: Tensor, step: int, pace: 
         sound = (present[here] & fresh.sum(1).isfinite())[:, None]
         weights = first[here, None].clamp(min=ROW_WEIGHT).to(rows.dtype)
         rows = rows.index_copy(0, here, torch.where(sound, rows[here].lerp(fresh, weights), rows[here]))
-    weight = first.clamp(min=VALUE_WEIGHT * max(pace ** O("SP", 0.5), O("SF", 0.03)))
+    weight = first.clamp(min=VALUE_WEIGHT * max(pace**0.5, VALUE_WEIGHT))
     return tracked._replace(values=torch.where(present, carried.lerp(seen, weight), carried), counts=counts, rows=rows)
 
 

@@ -13,7 +13,7 @@ from .graph import survey
 from .problem import Point
 
 PROBE_LENGTH = 1e-3  # relative: long enough to show in float32, short enough to stay in one smooth piece
-MISMATCH = 0.1  # a derivative this far from its finite difference is wrong, not just rounded
+MISMATCH = 0.02  # a derivative this far from its finite difference is wrong, not just rounded
 
 
 def require_finite(point: Point, *, allow_missing_rows: bool) -> None:
@@ -131,4 +131,4 @@ def _check_second_derivative(point: Point) -> None:
     predicted = (point.hessian(weights)(step) + nearby.hessian(weights)(step)) / 2
     error, size, noise = norm(change - predicted), norm(change), norm(gradient)
     if error > MISMATCH * size + 64 * point.eps * noise:
-        raise NoSecondDerivativeError("Hessian products through a torch.autograd.Function miss finite differences")
+        raise NoSecondDerivativeError("Hessian products disagree with finite differences")

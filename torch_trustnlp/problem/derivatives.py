@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ..linalg.arrays import irregular, norm
 from ..result import TrustNLPWarning
 from .parameters import Parameters
 from .ranks import Ranks, RanksOutOfStepError
@@ -37,6 +38,7 @@ class Ledger:
     hessian_products: int = 0
     graph_elements: int = 0
     batching: bool = True
+    batches_checked: int = 0
     second_order: bool = True
     per_sample_rows: bool = True
     warned: tuple[str, ...] = ()
@@ -109,14 +111,25 @@ class Differentiator:
             if is_fault(error):
                 raise
             product(vectors[0])  # an error that batching did not cause surfaces here
-            self.ledger.batching = False
-            self.ledger.warn_once(
-                "batching",
-                f"an operation in the closure has no batching rule ({first_line(error)}), "
-                "so derivatives are taken one row at a time. They are the same, only slower.",
-            )
-            return None
-        return rows
+            reason = first_line(error)
+        else:
+            if self.ledger.batches_checked >= 2 or self._agrees(product, vectors, rows):
+                return rows
+            reason = "its batched backward pass gives other numbers"
+        self.ledger.batching = False
+        self.ledger.warn_once(
+            "batching",
+            f"an operation in the closure has no batching rule that works ({reason}), "
+            "so derivatives are taken one row at a time. They are the same, only slower.",
+        )
+        return None
+
+    def _agrees(self, product: Product, vectors: Tensor, rows: Tensor) -> bool:
+        """Some batching rules are wrong without a word, so a run's first Jacobian and Hessian are checked."""
+        self.ledger.batches_checked += 1
+        mix = irregular(len(rows), rows)
+        error = norm(mix @ rows - product(mix.to(vectors.dtype) @ vectors))
+        return not error > 0.05 * norm(mix.abs() @ rows.abs())
 
     def _differentiable_pull(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Tensor:
         try:

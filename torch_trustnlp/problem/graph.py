@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+DOUBTFUL = {"WeightNormInterfaceBackward0"}  # torch's own second derivative of this leaves out a term
+
 
 class Survey(NamedTuple):
     elements: int  # in all intermediate tensors: a measure of the memory of one backward pass
     connected: list[bool]  # per output: whether any parameter feeds it
-    custom: bool  # whether a torch.autograd.Function takes part, whose second derivative may be missing silently
+    custom: bool  # whether an operation takes part whose second derivative may be wrong silently
 
 
 def survey(outputs: Sequence[Tensor], parameters: Sequence[Tensor]) -> Survey:
@@ -30,7 +32,7 @@ def survey(outputs: Sequence[Tensor], parameters: Sequence[Tensor]) -> Survey:
             children = [child for child, _ in node.next_functions if child is not None]
             stack += [(node, children), *((child, None) for child in children)]
             elements += sum(math.prod(output.shape) for output in getattr(node, "_input_metadata", ()))
-            custom |= isinstance(node, torch.autograd.function.BackwardCFunction)
+            custom |= isinstance(node, torch.autograd.function.BackwardCFunction) or node.name() in DOUBTFUL
             if node.name() == "CheckpointFunctionBackward":
                 raise RuntimeError(
                     "reentrant activation checkpointing hides parameters from torch.autograd.grad: "

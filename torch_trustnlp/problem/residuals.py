@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..linalg.arrays import norm
+from ..linalg.arrays import irregular, norm
 from .derivatives import Product, first_line, is_fault
 from .problem import Point
 from .structure import Samples
@@ -141,7 +141,7 @@ def _slopes(point: Point, tensor: Tensor, samples: Samples) -> Tensor | None:
 
 def _agrees(point: Point, tensor: Tensor, index: Tensor, rows: Tensor) -> bool:
     """Compare an irregular combination of the rows with the same combination pulled through the graph."""
-    mix = torch.arange(1, len(index) + 1, dtype=rows.dtype, device=rows.device).square().sin() + 0.5
+    mix = irregular(len(index), rows)
     cotangent = mix.new_zeros(tensor.numel()).index_copy_(0, index, mix)
     expected = point.derivatives.pull([tensor], [cotangent.view(tensor.shape)])
     return not norm(mix @ rows - expected) > math.sqrt(point.eps) * norm(expected)

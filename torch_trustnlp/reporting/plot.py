@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_BARS = 12
+MAX_NAME = 30  # characters
 
 
 def plot(result: Result) -> Figure:
@@ -26,7 +27,7 @@ def plot(result: Result) -> Figure:
 
     figure = pyplot.figure(figsize=(12, 6.5), layout="constrained")
     figure.suptitle(f"{result.status.name} after {result.iterations} iterations")
-    axes = figure.subplot_mosaic("OOCCRR;MMMPPP")
+    axes = figure.subplot_mosaic("OCR;MPP")
     panels = {
         "O": ("Objective", ["objective"]),
         "C": ("Convergence", ["violation", "optimality"]),
@@ -61,5 +62,6 @@ def _draw_history(axes: Axes, result: Result, names: list[str]) -> None:
 def _draw_prices(axes: Axes, result: Result) -> None:
     lines = sorted(result._constraints, key=lambda line: -abs(line.multiplier))[:MAX_BARS]
     axes.barh(range(len(lines)), [line.multiplier for line in lines], height=0.6)
-    axes.set_yticks(range(len(lines)), [line.name for line in lines], parse_math=False, usetex=False)
+    names = [line.name if len(line.name) <= MAX_NAME else line.name[: MAX_NAME - 1] + "…" for line in lines]
+    axes.set_yticks(range(len(lines)), names, parse_math=False, usetex=False)
     axes.set(title="Price of each constraint", xlabel="largest multiplier", ylim=(max(len(lines), 3) - 0.5, -0.5))

@@ -13,7 +13,7 @@ from ...options import Options
 from ...problem.audit import audit_flat_rows, undifferentiable_start
 from ...problem.problem import Point
 from ..iteration import Method
-from ..termination import Assessment, Scales, Tolerances, fritz_john, kkt_test, stalled, unbounded
+from ..termination import SINGULAR, Assessment, Scales, Tolerances, fritz_john, kkt_test, stalled, unbounded
 from .curvature import exact_hessian, gauss_newton_hessian, secant_update
 from .model import LinearModel, Local, Units
 from .multipliers import WILD, least_squares_multipliers
@@ -35,6 +35,7 @@ class DenseState:
     reference: float  # the size of the objective's gradient at the start
     sizes: Array  # and of each constraint's
     gradient_shift: float = 0.0
+    first_shift: float = 0.0
 
     @staticmethod
     def measure(point: Point) -> dict[str, Any]:
@@ -65,14 +66,14 @@ class DenseMethod(Method):
     def hessian(self, point: Point, multipliers: Array) -> Array:
         state, local = self.state, Local.at(point)
         if state.curvature == "quasi-newton":
-            hessian = state.secant_hessian
-            if hessian is None:
-                return np.diag((state.reference or 1.0) / local.magnitudes)
-        else:
-            hessian = (exact_hessian if state.curvature == "exact" else gauss_newton_hessian)(point, multipliers)
+            first_guess = np.diag((state.reference or 1.0) / local.magnitudes)
+            return first_guess if state.secant_hessian is None else state.secant_hessian
+        hessian = (exact_hessian if state.curvature == "exact" else gauss_newton_hessian)(point, multipliers)
         # Huge multipliers inflate the Hessian; that must not pass for rounding and loosen the KKT test.
         tame = self.multiplier_size(point, multipliers) < WILD
-        state.gradient_shift = largest(abs(hessian) @ np.minimum(abs(local.x), point.eps**-0.4)) if tame else 0.0
+        shift = largest(abs(hessian) @ np.minimum(abs(local.x), point.eps**-0.4)) if tame else 0.0
+        state.first_shift = state.first_shift or max(shift, state.reference)
+        state.gradient_shift = min(shift, SINGULAR * state.first_shift)
         return hessian
 
     def multiplier_size(self, point: Point, multipliers: Array) -> float:
@@ -92,8 +93,8 @@ class DenseMethod(Method):
         sizes, shifts = np.maximum(state.sizes, local.slopes), abs(local.jacobian) @ abs(local.x)
         scales = Scales(
             largest(local.gradient),
-            state.reference,
-            state.gradient_shift,
+            0.01 * state.reference,  # Newton steps gain two more digits for next to nothing
+            state.reference if state.curvature == "quasi-newton" and tolerances.last_resort else state.gradient_shift,
             *to_device(np.stack([sizes, shifts]), point.constraints),
         )
 

@@ -76,7 +76,7 @@ class PaperMethod(DenseMethod):
         return PaperState(curvature=curvature, multipliers=np.zeros(point.layout.size), **DenseState.measure(point))
 
     def adapt(self, point: Point) -> None:
-        self.state = replace(self.state, **DenseState.measure(point), gradient_shift=0.0)
+        self.state = replace(self.state, **DenseState.measure(point), gradient_shift=0.0, first_shift=0.0)
 
     def assess(self, point: Point) -> Assessment:
         here, tolerances = Iterate(point, self.state.multipliers), Tolerances.at(point, self.options)

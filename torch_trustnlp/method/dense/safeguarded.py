@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ...linalg.arrays import Array, largest, to_device
+from ...linalg.arrays import Array, largest, to_device, to_host
 from ...options import Options
 from ...problem.problem import Point
 from ...result import Status
@@ -27,7 +27,8 @@ PATIENCE = 10  # steps without progress before the method changes course
 RESTORED = 0.1  # the share of the violation at which a feasibility phase ends
 PHASES = 8  # feasibility phases in one attempt
 RUNAWAY = 1e8  # growth of x at which an infeasible run is taken to be chasing the objective to infinity
-DIVERGING_STEPS = 5  # of steady growth, before large multipliers count as diverging
+# Multipliers diverge if, from LARGE times the objective's pull on, they grow by GROWTH in so many steps.
+LARGE, GROWTH, DIVERGING_STEPS = 100.0, 1.2, 5
 
 
 @dataclass(kw_only=True)
@@ -86,7 +87,7 @@ class Safeguarded(DenseMethod):
         # Multipliers that keep growing pass the KKT test all the way into a Fritz John point. Follow them there.
         if _converged(assessment) and state.growing and state.multiplier_size < DEGENERATE[tolerances.double] ** -1.5:
             return replace(assessment, verdict=None)
-        return self._unless_diverged(assessment, tolerances)
+        return self._unless_diverged(point, assessment)
 
     def propose(self, point: Point) -> Step | None:
         state = self.state
@@ -106,7 +107,7 @@ class Safeguarded(DenseMethod):
         state, tolerances = self.state, Tolerances.at(point, self.options)
         assessment, self._model = self.test(point, state.multipliers, tolerances.relaxed()), None
         if assessment.verdict:
-            return self._unless_diverged(assessment, tolerances)
+            return self._unless_diverged(point, assessment)
         if point.parameters.has_zero_lr:
             return self.final_verdict(point, state.multipliers)
         if not assessment.feasible:
@@ -163,7 +164,7 @@ class Safeguarded(DenseMethod):
         if violation < 0.9 * state.marker:
             state.marker, state.futile_steps = violation, 0
         else:
-            state.futile_steps = state.futile_steps + 1 if blocked or step.predicted <= step.noise else 0
+            state.futile_steps = state.futile_steps + 1 if blocked or step.predicted <= 100 * step.noise else 0
         if self._ran_away(trial) and violation > math.sqrt(point.eps):
             state.futile_steps = PATIENCE
         return trial
@@ -207,15 +208,16 @@ class Safeguarded(DenseMethod):
         return origin is not None and largest(Local.at(point).x) > RUNAWAY * max(1.0, largest(origin))
 
     def _watch_multipliers(self, point: Point) -> None:
+        """Only growth near feasibility counts: on the way there, gradients may shrink for harmless reasons."""
         state, size = self.state, self.multiplier_size(point, self.state.multipliers)
-        large = size > DEGENERATE[Tolerances.at(point, self.options).double] ** -0.5
-        state.growing = large and size > 1.2 * state.multiplier_size
-        state.growing_steps, state.multiplier_size = (state.growing_steps + state.growing) * large, size
+        state.growing = size > max(LARGE, GROWTH * state.multiplier_size) and point.violation < 1 / LARGE
+        state.growing_steps, state.multiplier_size = state.growing_steps + state.growing, size
 
-    def _unless_diverged(self, assessment: Assessment, tolerances: Tolerances) -> Assessment:
-        state = self.state
-        diverged = state.growing_steps >= DIVERGING_STEPS and state.multiplier_size > 1 / DEGENERATE[tolerances.double]
-        return fritz_john(assessment) if diverged and _converged(assessment) else assessment
+    def _unless_diverged(self, point: Point, assessment: Assessment) -> Assessment:
+        if self.state.growing_steps < DIVERGING_STEPS or not _converged(assessment):
+            return assessment
+        diverged = self.multiplier_size(point, to_host(assessment.multipliers)) > 10 * LARGE
+        return fritz_john(assessment) if diverged else assessment
 
 
 def _converged(assessment: Assessment) -> bool:

@@ -22,7 +22,7 @@ from ...problem.audit import audit_flat_rows, undifferentiable_start
 from ...problem.problem import Point
 from ..escape import Jump, escape
 from ..iteration import Method, Step
-from ..termination import Assessment, Scales, Tolerances, infeasible, kkt_test, stalled, unbounded
+from ..termination import SINGULAR, Assessment, Scales, Tolerances, infeasible, kkt_test, stalled, unbounded
 from . import penalty
 from .gauss_newton import GaussNewton, jacobian_is_cheap
 from .models import Model, Newton, QuasiNewton
@@ -35,7 +35,7 @@ from .tangential import TangentialStep, tangential_step
 # settle in a region that suits only itself, so there it starts high and stays so until the run has arrived.
 FIRST_PENALTY, FIRST_PENALTY_FAR = 0.1, 3.0
 FAR, ARRIVED = 0.5, 0.02
-PAIRS, PAIRS_BEYOND_CACHE, CACHE_SIZE = 40, 10, 10**5  # long vectors make each pair cost real bandwidth
+PAIRS, PAIRS_BEYOND_CACHE, CACHE_SIZE = 36, 10, 10**5  # long vectors make each pair cost real bandwidth
 PATIENCE = {"quasi-newton": 50, "gauss-newton": 12, "exact": 8}  # steps lost in rounding
 STAGNANT_WINDOWS = 3  # in which the penalty rose as fast as it can and the violation stayed
 RECOVERIES = 6  # in a row without a better KKT error
@@ -106,7 +106,7 @@ class MatrixFree(Method):
 
     def recover(self, point: Point) -> Assessment | None:
         state, tolerances = self.state, Tolerances.at(point, self.options)
-        state.scales = measured(point, state.scales)
+        state.scales = self._measured(point)
         assessment = self._test(point, tolerances.relaxed())
         if assessment.verdict:
             return assessment
@@ -130,15 +130,17 @@ class MatrixFree(Method):
         if not math.isfinite(largest(gradient)):
             raise undifferentiable_start(point)
         multipliers, scales = state.merit(point).estimate(point.constraints), state.scales
+        if tolerances.last_resort and not scales.gradient_shift:
+            scales = scales._replace(gradient_shift=scales.reference)
         assessment = kkt_test(point, gradient, multipliers, scales, tolerances)
         if assessment.verdict:  # a success must rest on scales from this very point
-            scales = measured(point, scales)
+            scales = scales if tolerances.last_resort else self._measured(point)
             assessment = kkt_test(point, gradient, multipliers, scales, tolerances)
         elif assessment.feasible and scales.gradient == 0:  # a constant objective needs no multipliers
             plain = kkt_test(point, point.gradient(), torch.zeros_like(multipliers), scales, tolerances)
             assessment = plain if plain.verdict else assessment
         if state.first_objective - point.objective > 1e6 * (abs(state.first_objective) + scales.reference) > 0:
-            scales = measured(point, scales)
+            scales = self._measured(point)
         return unbounded(assessment, point, state.first_objective, scales, tolerances)
 
     def _build_model(self, point: Point) -> Model:
@@ -193,7 +195,7 @@ class MatrixFree(Method):
         slow = decrease < max(SLOW * abs(point.objective), floor)
         length = phase.length
         if slow:
-            state.scales = measured(point, state.scales)
+            state.scales = self._measured(point)
         if phase.least_error > PHASE_GAIN * phase.first_error and (slow or state.curvature == "exact"):
             length *= 1.5
             self._switch(point, "quasi-newton" if state.curvature == "exact" else "exact")
@@ -219,9 +221,6 @@ class MatrixFree(Method):
         if curvature > 100 * trial.parameters.eps * lengths[0] * lengths[1] and 1e-30 < curvature < 1e30:
             state.secants = state.secants.added(move, change, curvature)
             state.whitening = state.whitening.updated(change, 1 / curvature)
-            stiffness = min(largest(change) / largest(move), curvature / lengths[0] ** 2)
-            if not trial.layout.size:
-                state.scales = state.scales._replace(gradient_shift=stiffness * min(largest(trial.x), trial.eps**-0.4))
         elif state.curvature == "quasi-newton":
             state.secants = state.secants.cleared()
 
@@ -246,6 +245,13 @@ class MatrixFree(Method):
             state.secants = state.secants.cleared()
         state.multipliers, state.window = assessment.multipliers, Window()
         state.penalty *= 1 / penalty.LARGEST_RISE if assessment.feasible else penalty.LARGEST_RISE
+
+    def _measured(self, point: Point) -> Scales:
+        exact = self.options.hessian != "quasi-newton" and point.problem.ledger.second_order
+        scales = measured(point, self.state.scales, self.state.multipliers if exact else None)
+        if self.state.windows < 3:  # a run that began at the solution has no gradient to compare with
+            return scales
+        return scales._replace(gradient_shift=min(scales.gradient_shift, SINGULAR * scales.reference))
 
     def _limits(self, point: Point) -> Tensor:
         return Tolerances.at(point, self.options).limits(self.state.scales)

@@ -42,11 +42,17 @@ def row_sizes(point: Point, lengths: Tensor) -> Tensor:
     return sizes
 
 
-def measured(point: Point, old: Scales) -> Scales:
-    """`old` with the objective's gradient and the constraints' rounding measured at this point."""
-    shifts = old.constraint_shifts
+def measured(point: Point, old: Scales, multipliers: Tensor | None) -> Scales:
+    """`old` with the objective's gradient and the rounding measured here; that of the gradient only given multipliers.
+
+    |J||x| and |H||x| are out of reach of products. x with random signs bounds them below, and so does x itself.
+    """
+    mixed, shifts, gradient_shift = point.x * point.parameters.noise(0).sign(), old.constraint_shifts, 0.0
+    gradient = largest(point.gradient())
     if point.layout.size:
-        # |J||x| is out of reach of products. These two bound it below, for entries of one sign and of mixed signs.
-        mixed = point.x * point.parameters.noise(0).sign()
         shifts = (point.push(point.x).abs() + point.push(mixed).abs()).nan_to_num(0, 0, 0)
-    return old._replace(gradient=largest(point.gradient()), constraint_shifts=shifts)
+    # Huge multipliers inflate the Hessian; that must not pass for rounding and loosen the KKT test.
+    if multipliers is not None and largest(multipliers * old.sizes) <= 1e3 * max(gradient, old.reference):
+        far = point.eps**-0.4
+        gradient_shift = largest(point.hessian(multipliers)(mixed.clamp(-far, far)).nan_to_num(0, 0, 0))
+    return old._replace(gradient=gradient, gradient_shift=gradient_shift, constraint_shifts=shifts)
