@@ -107,6 +107,7 @@ def test_derivatives_match_finite_differences(name):
     model, forward = MODELS[name]()
     parameters = Parameters(TrustRegionNLP(model.parameters()).param_groups)
     problem = Problem(closure_of(forward), parameters, Ranks(None, parameters.device), 2**30)
+    problem.begin_step(problem.ledger)
     x, v, y, t = parameters.read(), parameters.noise(1), data(3), 1e-6
     with problem.effects.step():
         point, ahead, behind = (problem.evaluate(x + shift * v) for shift in (0, t, -t))

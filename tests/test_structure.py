@@ -25,7 +25,9 @@ def inputs():
 
 def evaluate(model, closure):
     parameters = Parameters(TrustRegionNLP(model.parameters()).param_groups)
-    return Problem(closure, parameters, Ranks(None, parameters.device), 2**30).evaluate(parameters.read())
+    problem = Problem(closure, parameters, Ranks(None, parameters.device), 2**30)
+    problem.begin_step(problem.ledger)
+    return problem.evaluate(parameters.read())
 
 
 def test_values_and_gradients_outside_the_optimizer(model, inputs):

@@ -19,7 +19,7 @@ from .linalg.secants import Secants
 from .method.dense.paper import PaperState
 from .method.dense.safeguarded import SafeguardedState
 from .method.large.state import MatrixFreeState, Phase, Window
-from .method.stochastic import StochasticState
+from .method.stochastic import Geometry, StochasticState
 from .method.tracking import Tracked
 from .method.termination import Assessment, Scales, Verdict
 from .options import Options
@@ -50,6 +50,7 @@ KINDS: dict[str, Any] = {
     "whitening": Whitening,
     "stochastic": StochasticState,
     "tracked": Tracked,
+    "geometry": Geometry,
 }
 _NAMES = {kind: name for name, kind in KINDS.items()}
 

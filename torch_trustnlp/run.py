@@ -82,7 +82,9 @@ def _evaluate_start(problem: Problem, options: Options, *, first: bool) -> Point
 
 def _step(run: Run, point: Point, options: Options, *, fresh: bool, move: bool) -> tuple[Run, Point]:
     changed = False
-    if fresh:
+    if options.stochastic and run.signature == point.parameters.signature:  # every batch differs, as it should
+        run = replace(run, layout=point.layout)
+    elif fresh:
         run, changed = _reconcile(run, point, options)
     assert run.state is not None
     method = selection.resume(run.state, point, options)
@@ -118,11 +120,11 @@ def _step(run: Run, point: Point, options: Options, *, fresh: bool, move: bool) 
 def _reconcile(run: Run, point: Point, options: Options) -> tuple[Run, bool]:
     """Fit the run to a new evaluation, and say whether that differs from where the last step ended."""
     signature, last = point.parameters.signature, run.current
-    fits = run.layout is not None and (options.stochastic or run.layout.matches(point.layout))
+    fits = run.layout is not None and run.layout.matches(point.layout)
     moved = last is None or signature != run.signature or not last.x.equal(point.x)
     other = last is not None and not moved and not (fits and audit.same_values(point, last.objective, last.constraints))
     changes = run.changes + 1 if other else 0
-    if changes == CHANGES_BEFORE_WARNING and not options.stochastic:
+    if changes == CHANGES_BEFORE_WARNING:
         point.problem.ledger.warn_once(
             "changing closure",
             "the closure gives other values at the same parameters on every step, as with mini-batches or dropout. "

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 FULL_SIDE = 128  # a longer side gets a diagonal factor: a full one would cost as much as the layer itself
+DAMPING = 0.03  # of the mean eigenvalue: it limits the stretch of directions that have not been seen
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,6 @@ class Whitening:
     shapes: list[tuple[int, int]]
     forgetting: float = 0.95
     refresh: int = 5  # samples between factorisations
-    damping: float = 0.03  # of the mean eigenvalue: it limits the stretch of directions that have not been seen
     samples: int = 0
     covariances: tuple[tuple[Tensor, Tensor], ...] = ()
     roots: tuple[tuple[Tensor, Tensor], ...] = ()
@@ -61,9 +61,9 @@ class Whitening:
         traces = torch.stack([_diagonal(left).sum() for left, _ in self.covariances])
         sizes = traces.new_tensor([height * width for height, width in self.shapes])
         variances = (traces / sizes / (traces.sum() / sizes.sum())).nan_to_num(1.0)
-        scales = (variances + self.damping**2).rsqrt()
+        scales = (variances + DAMPING**2).rsqrt()
         return tuple(
-            (scale * _inverse_root(left, self.damping), _inverse_root(right, self.damping))
+            (scale * _inverse_root(left), _inverse_root(right))
             for scale, (left, right) in zip(scales, self.covariances, strict=True)
         )
 
@@ -81,11 +81,11 @@ def _diagonal(covariance: Tensor) -> Tensor:
     return covariance.diagonal() if covariance.dim() == 2 else covariance
 
 
-def _inverse_root(covariance: Tensor, damping: float) -> Tensor:
+def _inverse_root(covariance: Tensor) -> Tensor:
     relative = (covariance / _diagonal(covariance).mean()).nan_to_num(0, 0, 0)
     if covariance.dim() == 1:
-        return (relative + damping).rsqrt()
+        return (relative + DAMPING).rsqrt()
     relative = relative.double()  # float32 eigh can fail to converge on matrices of low rank
-    relative.diagonal().add_(damping)
+    relative.diagonal().add_(DAMPING)
     values, vectors = torch.linalg.eigh(relative)
     return (vectors * values.rsqrt() @ vectors.T).to(covariance.dtype)  # type: ignore[no-any-return]

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,21 +27,49 @@ from .merit import NOISE, reduction_ratio
 from .termination import Assessment
 from .tracking import Tracked, enrol, observe
 
-MAX_RADIUS = 0.03  # root mean square over the entries of x
-MOMENTUM = 0.15  # the newest batch's weight in the gradient
-METRIC_WEIGHT = 0.01  # and in the metric
-METRIC_INTERVAL = 4  # steps between samples of the covariance
-MULTIPLIER_WEIGHT = 0.05  # the newest step's weight in the multipliers
+MAX_RADIUS = 0.015  # root mean square over the entries of x
+FAIR = 0.25  # a ratio that lets the radius creep up
+# The newest batch's weight in each running estimate.
+MOMENTUM, METRIC_WEIGHT, MULTIPLIER_WEIGHT = 0.3, 0.01, 0.05
+INTERVAL = 4  # steps between samples of the covariance and of the tracked rows' gradients
+REFRESH = 8  # samples between factorisations of the covariance
 APPROACH = 0.05  # the share of its distance from the boundary that a tracked row may cover, or must repair, per step
 REPAIR_SHARE = 0.3  # of the region, for any one row
 RIDGE = 1e-4  # on the normalised Gram matrix of the rows, which may be dependent
 NORMAL_ITERATIONS = 3
 
 
+class Geometry(NamedTuple):
+    """The tracked rows J in the metric M. It is kept for as long as neither changes."""
+
+    images: Tensor  # JM
+    gram: Array  # JMJ'
+    speeds: Array  # how fast each row can move, per unit length of step
+    factor: Array  # F, with F'F the Gram matrix plus its ridge
+    inverse: Array  # of F'
+
+    @staticmethod
+    def of(rows: Tensor, metric: Operator) -> Geometry:
+        images = metric(rows)
+        gram, lengths = to_host(images @ rows.T), to_host(torch.linalg.vector_norm(images, dim=1))
+        sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        lower = np.linalg.cholesky(gram / sizes / sizes[:, None] + RIDGE * np.eye(len(gram)))
+        speeds = gram.diagonal() / np.where(lengths > 0, lengths, 1)
+        return Geometry(images, gram, speeds, lower.T * sizes, np.linalg.inv(lower) / sizes)
+
+    def multipliers(self, target: Array, equality: Array) -> Array:
+        """Minimise ½ y'JMJ'y - target'y, with y >= 0 on the inequalities."""
+        matrix = np.concatenate([self.factor, -self.factor[:, equality]], axis=1)
+        signed = nonnegative_least_squares(matrix, self.inverse @ (target * (self.speeds > 0)))
+        multipliers = signed[: len(target)]
+        multipliers[equality] -= signed[len(target) :]
+        return multipliers
+
+
 @dataclass(kw_only=True)
 class StochasticState:
     curvature: str = "covariance"
-    radius: float = MAX_RADIUS / 3
+    radius: float
     penalty: float = 0.0
     steps: int = 0
     largest_lr: float = 0.0
@@ -49,18 +78,20 @@ class StochasticState:
     whitening: Whitening
     last_step: Tensor
     tracked: Tracked
-    optimality: float = 1.0
+    geometry: Geometry | None = None
 
 
 class CappedRule:
-    """A ratio taken on the batch that made the step is noisy and rewards overfitting it. So it only nudges the
-    radius, and never above MAX_RADIUS."""
+    """A ratio taken on the batch that made the step is noisy and rewards overfitting it.
+
+    So it only nudges the radius, and never above MAX_RADIUS.
+    """
 
     def after_rejection(self, radius: float, length: float) -> float:
         return radius / 2
 
     def after_acceptance(self, radius: float, length: float, ratio: float) -> float:
-        return min(MAX_RADIUS, radius * (1.05 if ratio >= 0.5 else 0.9))
+        return min(MAX_RADIUS, radius * (1.05 if ratio >= FAIR else 0.9))
 
 
 class Stochastic(Method):
@@ -73,33 +104,48 @@ class Stochastic(Method):
 
     @staticmethod
     def start(point: Point) -> StochasticState:
-        zeros = torch.zeros_like(point.x)
-        whitening = replace(Whitening.for_tensors(point.parameters.tensors), forgetting=1 - METRIC_INTERVAL * METRIC_WEIGHT, refresh=8, damping=0.002)
-        return StochasticState(momentum=zeros, whitening=whitening, last_step=zeros, tracked=Tracked.empty(point))
+        zeros, whitening = torch.zeros_like(point.x), Whitening.for_tensors(point.parameters.tensors)
+        whitening = replace(whitening, forgetting=1 - INTERVAL * METRIC_WEIGHT, refresh=REFRESH)
+        tracked = Tracked.empty(point)
+        return StochasticState(radius=MAX_RADIUS / 2, momentum=zeros, whitening=whitening, last_step=zeros, tracked=tracked)
 
     def adapt(self, point: Point) -> None:
         """A new batch is what this method expects."""
 
     def assess(self, point: Point) -> Assessment:
         """This batch's objective, with the running estimates of tracked rows. One batch never gives a verdict."""
-        tracked = self.state.tracked
-        here, there = tracked.positions(point)
-        values = point.constraints.nan_to_num(0, 0, 0).index_copy_(0, there, tracked.values[here])
-        multipliers = torch.zeros_like(values).index_copy_(0, there, tracked.multipliers[here])
-        violation = largest(point.layout.violations(values))
-        return Assessment(point.x, point.objective, values, multipliers, None, violation, self.state.optimality, False)
+        state, tracked = self.state, self.state.tracked
+        values = tracked.spread(tracked.values, point, point.constraints)
+        return Assessment(
+            x=point.x,
+            objective=point.objective,
+            constraints=values,
+            multipliers=tracked.spread(tracked.multipliers, point),
+            bound_forces=None,
+            violation=largest(point.layout.violations(values)),
+            optimality=norm(state.momentum) / (math.sqrt(len(point.x) * state.mean_square) or 1.0),
+            feasible=False,
+        )
 
     def propose(self, point: Point) -> Step:
         state, parameters = self.state, point.parameters
         self._batch = self._batch or self._observe(point)
-        metric = _metric(state, point)
+        shares = _shares(state, point)
+        metric: Operator = state.whitening if shares is None else lambda v: shares * state.whitening(shares * v)
         radius = state.radius * parameters.lr
-        step, multipliers = _linearised_step(state, metric, radius)
-        predicted = -float(state.momentum @ step + to_device(multipliers, step) @ (state.tracked.rows @ step))
-        step = _with_normal_step(state, point, step, metric, radius)
-        x = parameters.project(point.x + step)
-        length = parameters.norm(x - point.x) / math.sqrt(len(x))
-        return BatchStep(x, length, state, point, *self._batch, multipliers, predicted)
+        rate, limit = radius / math.sqrt(state.mean_square or 1.0), radius * math.sqrt(len(point.x))
+        change, gradient = np.zeros(0), state.momentum
+        if state.tracked.blocks and radius:
+            geometry = (state.geometry if shares is None else None) or Geometry.of(state.tracked.rows, metric)
+            state.geometry = geometry if shares is None else None
+            change = _multiplier_change(state, geometry, rate, limit)
+            gradient = gradient.addmv(state.tracked.rows.T, to_device(change, gradient))
+        step = _within(metric(gradient), -rate, limit)
+        predicted = max(0.0, -float(gradient @ step))
+        x = parameters.project(point.x + _with_normal_step(state, point, step, metric, limit))
+        step = x - point.x
+        length = parameters.norm(step) / math.sqrt(len(x))
+        return BatchStep(x, length, step, state, point, *self._batch, gradient, change, predicted)
 
     def recover(self, point: Point) -> Assessment:
         """No length of step was acceptable on this batch. The next one gets its chance."""
@@ -108,87 +154,69 @@ class Stochastic(Method):
 
     def _observe(self, point: Point) -> tuple[Tensor, Tensor | None]:
         """Fold this batch into the estimates. Returns its Lagrangian's gradient, and the multipliers in it."""
-        state, lr = self.state, point.parameters.lr
+        state, lr, old = self.state, point.parameters.lr, self.state.tracked
         state.steps, state.largest_lr = state.steps + 1, max(state.largest_lr, lr)
-        pace = state.radius * lr / (MAX_RADIUS * state.largest_lr or 1.0)
-        state.tracked = tracked = observe(enrol(state.tracked, point), point, state.last_step, state.steps, pace)
-        here, there = tracked.positions(point)
-        multipliers: Tensor | None = torch.zeros_like(point.constraints).index_copy_(0, there, tracked.multipliers[here])
-        gradient = point.gradient(multipliers) if point.finite and len(here) == len(tracked.values) else None
-        if gradient is None or not math.isfinite(largest(gradient)):  # a row is missing: its estimate stands in
-            gradient, multipliers = point.gradient(), None
-            if not math.isfinite(largest(gradient)):
-                raise undifferentiable_start(point)
-        sample = gradient if multipliers is not None else gradient + tracked.multipliers.to(gradient.dtype) @ tracked.rows
+        pace, sampling = state.radius * lr / (MAX_RADIUS * state.largest_lr or 1.0), state.steps % INTERVAL == 0
+        state.tracked = tracked = observe(enrol(old, point), point, state.last_step, pace, with_rows=sampling)
+
+        multipliers: Tensor | None = tracked.spread(tracked.multipliers, point)
+        complete = point.finite and len(tracked.positions(point)[0]) == len(tracked.values)
+        sample = gradient = point.gradient(multipliers if complete and tracked.blocks else None)
+        if not complete:  # the estimates stand in for this batch's rows
+            sample, multipliers = gradient.addmv(tracked.rows.T, to_device(tracked.multipliers, gradient)), None
+        if not math.isfinite(size := norm(sample)):
+            raise undifferentiable_start(point)
+
         state.momentum = state.momentum.lerp(sample, max(MOMENTUM, 1 / state.steps))
-        size = norm(sample) / math.sqrt(len(sample))
-        state.mean_square += max(METRIC_WEIGHT, 1 / state.steps) * (size**2 - state.mean_square)
-        if size > 0 and (state.steps <= state.whitening.refresh or state.steps % METRIC_INTERVAL == 0):
-            state.whitening = state.whitening.updated(sample / math.sqrt(state.mean_square), 1.0)
-        state.optimality = norm(state.momentum) / (math.sqrt(len(sample) * state.mean_square) or 1.0)
+        state.mean_square += max(METRIC_WEIGHT, 1 / state.steps) * (size**2 / len(sample) - state.mean_square)
+        if size > 0 and (sampling or state.steps <= REFRESH):
+            state.whitening, state.geometry = state.whitening.updated(sample / math.sqrt(state.mean_square), 1.0), None
+        if tracked.rows is not old.rows:
+            state.geometry = None
         return gradient, multipliers
 
 
-def _metric(state: StochasticState, point: Point) -> Operator:
-    """The inverse of the region's shape: it takes a batch's gradient to a vector with entries of about 1."""
-    parameters, scale = point.parameters, (state.mean_square or 1.0) ** -0.5
+def _shares(state: StochasticState, point: Point) -> Tensor | None:
+    """The square root of each entry's share of the region: 0 where a bound blocks it. None if all are 1."""
+    parameters = point.parameters
     shares = None if parameters.relative_lr is None else parameters.relative_lr.sqrt()
-    if (blocked := parameters.blocked(point.x, state.momentum)) is not None:
-        shares = ~blocked if shares is None else shares * ~blocked
-    if shares is None:
-        return lambda vectors: scale * state.whitening(vectors)
-    return lambda vectors: scale * shares * state.whitening(shares * vectors)
+    if (blocked := parameters.blocked(point.x, state.momentum)) is None:
+        return shares
+    return ~blocked if shares is None else shares * ~blocked
 
 
-def _linearised_step(state: StochasticState, metric: Operator, radius: float) -> tuple[Tensor, Array]:
-    """Minimise m's + ½ s'(radius x metric)⁻¹s on the linearised tracked rows, by the dual problem.
-
-    Returns the step, cut to the region, and the change that it asks of the multipliers.
-    """
-    tracked, limit = state.tracked, math.sqrt(len(state.momentum))
-    images = metric(torch.cat([state.momentum[None], tracked.rows]))
-    direction, scaled, change = images[0], images[1:], np.zeros(len(tracked.values))
-    if len(change) and radius:
-        old, equality = to_host(tracked.multipliers), np.array(tracked.equality)
-        gram, speeds = to_host(scaled @ tracked.rows.T), to_host(torch.linalg.vector_norm(scaled, dim=1))
-        most = REPAIR_SHARE * limit * gram.diagonal() / np.where(speeds > 0, speeds, 1)
-        repair = (APPROACH * to_host(tracked.values) / radius).clip(np.where(equality, -most, -np.inf), most)
-        target = repair - to_host(tracked.rows @ direction) + gram @ old
-        change = _dual_solution(gram, target, equality) - old
-        direction = direction + to_device(change, direction) @ scaled
-    return direction * (-radius * min(1.0, limit / (norm(direction) or 1.0))), change
+def _multiplier_change(state: StochasticState, geometry: Geometry, rate: float, limit: float) -> Array:
+    """The dual of: minimise m's + ½ s'(rate x M)⁻¹s, subject to the tracked rows linearised."""
+    tracked, most = state.tracked, REPAIR_SHARE * limit * geometry.speeds
+    repair = (APPROACH * tracked.values).clip(np.where(tracked.equality, -most, -np.inf), most)
+    target = repair / rate - to_host(geometry.images @ state.momentum) + geometry.gram @ tracked.multipliers
+    return np.asarray(geometry.multipliers(target, tracked.equality) - tracked.multipliers)
 
 
-def _dual_solution(gram: Array, target: Array, equality: Array) -> Array:
-    """Minimise ½ y'Gy - target'y, with y >= 0 on the inequalities."""
-    lengths = np.sqrt(gram.diagonal())
-    scale = (lengths > 0) / np.where(lengths > 0, lengths, 1)
-    factor = np.linalg.cholesky(gram * scale * scale[:, None] + RIDGE * np.eye(len(gram)))
-    matrix = np.concatenate([factor.T, -factor.T[:, equality]], axis=1)
-    signed = nonnegative_least_squares(matrix, np.linalg.solve(factor, scale * target))
-    multipliers = signed[: len(gram)]
-    multipliers[equality] -= signed[len(gram) :]
-    return np.asarray(multipliers * scale)
+def _within(direction: Tensor, factor: float, limit: float) -> Tensor:
+    return direction * (factor * min(1.0, limit / (abs(factor) * norm(direction) or 1.0)))
 
 
-def _with_normal_step(state: StochasticState, point: Point, step: Tensor, metric: Operator, radius: float) -> Tensor:
+def _with_normal_step(state: StochasticState, point: Point, step: Tensor, metric: Operator, limit: float) -> Tensor:
     """`step`, bent so that this batch's untracked rows hold to first order, and cut to the region again."""
-    there = state.tracked.positions(point)[1]
-    if len(there) == point.layout.size or not radius or not point.finite:
+    tracked = state.tracked
+    if len(tracked.positions(point)[1]) == point.layout.size or not limit or not point.finite:
         return step
-    weights = torch.ones_like(point.constraints).index_fill_(0, there, 0)
+    weights = 1 - tracked.spread(np.ones(len(tracked.values)), point)
     values = (point.constraints + point.push(step)).nan_to_num(0, 0, 0)
-    step = step + normal_step(point, values, weights, metric, forcing=0.1, iterations=NORMAL_ITERATIONS).step
-    return step * min(1.0, radius * math.sqrt(len(step)) / (norm(step) or 1.0))
+    normal = normal_step(point, values, weights, metric, forcing=0.1, iterations=NORMAL_ITERATIONS)
+    return _within(step + normal.step, 1.0, limit)
 
 
 @dataclass(eq=False)
 class BatchStep(Step):
+    step: Tensor
     state: StochasticState
     point: Point
     gradient: Tensor  # of this batch's Lagrangian
     multipliers: Tensor | None  # in that Lagrangian
-    change: Array
+    estimate: Tensor  # the momentum under the step's multipliers
+    change: Array  # from the state's multipliers to the step's
     predicted: float
 
     def ratio(self, trial: Point) -> float:
@@ -199,16 +227,15 @@ class BatchStep(Step):
         rise = trial.objective - point.objective
         if self.multipliers is not None:
             rise += float(self.multipliers @ (trial.constraints - point.constraints))
-        bend = rise - float(self.gradient @ (trial.x - point.x))
+        bend = rise - float(self.gradient @ self.step)
         noise = NOISE * point.eps * abs(point.objective) + math.ulp(0)
-        return reduction_ratio(max(self.predicted, 0) - bend, max(self.predicted, 0), noise)
+        return reduction_ratio(self.predicted - bend, self.predicted, noise)
 
     def accept(self, trial: Point) -> Point:
         """The multipliers move a little; the momentum moves with them, so that it stays that of the Lagrangian."""
         state, tracked = self.state, self.state.tracked
-        state.last_step = trial.x - self.point.x
+        state.last_step = self.step
         if len(self.change):
-            change = to_device(MULTIPLIER_WEIGHT * self.change, tracked.multipliers)
-            state.tracked = tracked._replace(multipliers=tracked.multipliers + change)
-            state.momentum = state.momentum + change.to(state.momentum.dtype) @ tracked.rows
+            state.tracked = tracked._replace(multipliers=tracked.multipliers + MULTIPLIER_WEIGHT * self.change)
+            state.momentum = state.momentum.lerp(self.estimate, MULTIPLIER_WEIGHT)
         return trial

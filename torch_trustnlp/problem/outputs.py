@@ -55,7 +55,7 @@ class Layout:
     size: int
 
     def matches(self, other: Layout) -> bool:
-        return self.description == other.description
+        return self.blocks == other.blocks or self.description == other.description
 
     @property
     def description(self) -> str:
@@ -65,6 +65,8 @@ class Layout:
 
     def violations(self, constraints: Tensor) -> Tensor:
         """h and the positive part of g."""
+        if self.equalities in (0, self.size):
+            return constraints if self.equalities else constraints.clamp(min=0)
         return torch.cat([constraints[: self.equalities], constraints[self.equalities :].clamp(min=0)])
 
     def row_name(self, row: int) -> str:

@@ -82,8 +82,7 @@ class Parameters:
 
     def write(self, x: Tensor) -> None:
         """Load x. Going through `.data` leaves version counters alone, so graphs kept at x stay usable."""
-        for parameter, values in zip(self.tensors, self.split(x), strict=True):
-            parameter.data.copy_(values)
+        torch._foreach_copy_([p.data for p in self.tensors], self.split(x))
         torch.clear_autocast_cache()
 
     def split(self, x: Tensor) -> list[Tensor]:

@@ -30,10 +30,11 @@ def _gained_gradient(parameter: Tensor, old: Tensor | None, version: int | None)
 class Problem:
     """Evaluates the closure at flat vectors, and knows which of them the parameters hold."""
 
+    effects: Effects  # of the current step
+
     def __init__(self, closure: Closure, parameters: Parameters, ranks: Ranks, memory_budget: int) -> None:
         self.closure, self.parameters, self.ranks = closure, parameters, ranks
         self.derivatives = Differentiator(parameters, ranks, Ledger(), memory_budget)
-        self.effects = Effects(parameters.device)
         self.layout: Layout | None = None
         self.loaded = parameters.read()
 
