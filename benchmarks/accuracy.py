@@ -20,7 +20,10 @@ def main() -> None:
                 reached.append(f"1e-6 after {record.seconds:.0f} s")
 
         result = TrustRegionNLP(work.model.parameters()).solve(work.declared, max_time=args.seconds, callback=watch)
-        print(f"seed {seed}: {''.join(reached) or '1e-6 not reached'}; {work.quality():.1e} at {result.seconds:.0f} s", flush=True)
+        print(
+            f"seed {seed}: {''.join(reached) or '1e-6 not reached'}; {work.quality():.1e} at {result.seconds:.0f} s",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -15,7 +15,10 @@ GRID = [
     *[(1e-2, "ALM", {"lr": lr, "penalty": penalty}) for lr in (0.01, 0.03, 0.1) for penalty in (0.1, 1.0)],
     *[(1e-2, "nuPI", {"ki": ki, "kp": kp, "nu": 0.9}) for ki in (0.03, 0.1) for kp in (0.3, 3.0)],
     *[(1e-2, "iALM", {"beta": beta, "gamma": 0.03, "penalty": beta}) for beta in (0.1, 1.0)],
-    *[(1e-2, "PBM", {"gamma": gamma, "penalty_update": "const", "gamma_annealing": False, "penalty_annealing": False}) for gamma in (0.5, 0.9)],
+    *[
+        (1e-2, "PBM", {"gamma": gamma, "penalty_update": "const", "gamma_annealing": False, "penalty_annealing": False})
+        for gamma in (0.5, 0.9)
+    ],
     (1e-2, "SSG", {"constraint_tol": 0.05}),
     (3e-3, "ALM", {"lr": 0.03, "penalty": 0.1}),
     (3e-2, "ALM", {"lr": 0.03, "penalty": 0.1}),
@@ -55,7 +58,9 @@ def main() -> None:
             ends[name].append(work.measure())
     for name, figures in ends.items():
         objective, violation, error = torch.tensor(figures).mean(0).tolist()
-        print(f"{name}: f {objective:.4f}, violation {violation:.4f}, sum {objective + violation:.4f}, error {error:.3f}")
+        print(
+            f"{name}: f {objective:.4f}, violation {violation:.4f}, sum {objective + violation:.4f}, error {error:.3f}"
+        )
     save("minibatch", ends)
 
 

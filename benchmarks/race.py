@@ -42,7 +42,9 @@ def ours(work: Workload, target: tuple[float, ...]) -> dict:
         curve.append((time.perf_counter() - start, record.objective, record.violation))
         return record.objective <= target[0] and record.violation <= target[1] and meets(work, target)
 
-    TrustRegionNLP(work.model.parameters()).solve(work.declared or work.closure, max_iter=None, max_time=PATIENCE, callback=stop)
+    TrustRegionNLP(work.model.parameters()).solve(
+        work.declared or work.closure, max_iter=None, max_time=PATIENCE, callback=stop
+    )
     return {"seconds": time.perf_counter() - start, "met": meets(work, target), "end": work.measure(), "curve": curve}
 
 
@@ -64,21 +66,30 @@ def race(name: str, seed: int, leads: list[float], cooper_leads: list[float]) ->
     (target, cooper, lbfgs), build = RACES[name], getattr(workloads, name)
     runs = {"torch_trustnlp": ours(build(seed), target)}
     seconds = runs["torch_trustnlp"]["seconds"]
-    runs["multipliers + L-BFGS"] = peer(build(seed), target, lambda work, done: peers.augmented_lbfgs(work, max(leads) * seconds, *lbfgs, done))
+    runs["multipliers + L-BFGS"] = peer(
+        build(seed), target, lambda work, done: peers.augmented_lbfgs(work, max(leads) * seconds, *lbfgs, done)
+    )
     for lead in sorted(cooper_leads):
-        runs["Cooper + Adam"] = peer(build(seed), target, lambda work, _, lead=lead: peers.cooper_adam(work, lead * seconds, *cooper))
+        runs["Cooper + Adam"] = peer(
+            build(seed), target, lambda work, _, lead=lead: peers.cooper_adam(work, lead * seconds, *cooper)
+        )
         if runs["Cooper + Adam"]["met"]:
             break
     for solver, run in runs.items():
         verdict = f"{'met in' if run['met'] else 'not in'} {run['seconds']:.1f} s ({run['seconds'] / seconds:.1f}x)"
-        print(f"{name} {seed} {solver}: {verdict}; " + "f {:.5g}, violation {:.0e}, error {:.2g}".format(*run["end"]), flush=True)
+        print(
+            f"{name} {seed} {solver}: {verdict}; " + "f {:.5g}, violation {:.0e}, error {:.2g}".format(*run["end"]),
+            flush=True,
+        )
     return runs
 
 
 def draw(seed: int) -> None:
     """One column for each workload that has been raced with this seed."""
     raced = {name: json.loads(path.read_text()) for name in RACES if (path := OUTPUT / f"{name}-{seed}.json").exists()}
-    figure, panels = pyplot.subplots(2, len(raced), figsize=(3 * len(raced) + 1, 5.2), sharex="col", squeeze=False, layout="constrained")
+    figure, panels = pyplot.subplots(
+        2, len(raced), figsize=(3 * len(raced) + 1, 5.2), sharex="col", squeeze=False, layout="constrained"
+    )
     for (name, runs), (top, bottom) in zip(raced.items(), panels.T, strict=True):
         objective, violation, _ = RACES[name][0]
         for order, (solver, run) in enumerate(runs.items()):
@@ -87,15 +98,21 @@ def draw(seed: int) -> None:
             top.plot(seconds, values, label=solver, **style)
             bottom.plot(seconds, violations.clamp(min=violation / 100), **style)
             for axes, value in ((top, run["end"][0]), (bottom, max(run["end"][1], violation / 100))):
-                axes.plot(run["seconds"], value, "*" if run["met"] else "x", markersize=11 if run["met"] else 6, **style)
+                axes.plot(
+                    run["seconds"], value, "*" if run["met"] else "x", markersize=11 if run["met"] else 6, **style
+                )
         top.axhline(objective, color="k", linestyle=":", linewidth=1, label="target")
         bottom.axhline(violation, color="k", linestyle=":", linewidth=1)
-        top.set(title=name, **({"yscale": "log"} if name == "convection" else {"ylim": (0.9 * objective, 1.25 * objective)}))
+        top.set(
+            title=name, **({"yscale": "log"} if name == "convection" else {"ylim": (0.9 * objective, 1.25 * objective)})
+        )
         bottom.set(xscale="log", yscale="log", xlabel="seconds", xlim=(runs["torch_trustnlp"]["seconds"] / 20, None))
     panels[0, 0].set_ylabel("objective")
     panels[1, 0].set_ylabel("violation")
     title = "A star marks the moment at which objective, violation and held-out error all meet the target"
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False, title=title)
+    figure.legend(
+        *panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False, title=title
+    )
     figure.savefig(OUTPUT / "time_to_target.png", dpi=90)
 
 

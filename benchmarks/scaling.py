@@ -29,7 +29,9 @@ CASES = {
 def peak_bytes(action: Callable[[], object]) -> int:
     with profile(profile_memory=True) as profiler:
         action()
-    events = sorted((e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"), key=lambda e: e.start_ns())
+    events = sorted(
+        (e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"), key=lambda e: e.start_ns()
+    )
     return max(accumulate(event.nbytes() for event in events))
 
 

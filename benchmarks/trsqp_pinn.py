@@ -44,8 +44,14 @@ def fit(case: Case, seed: int, steps: int, *, constrained: bool) -> tuple[float,
     model, box = mlp(2, 20, 20, 20, 20, 1).double(), torch.tensor([2 * math.pi, 1.0], dtype=torch.float64)
     sites = torch.rand(1000, 2, dtype=torch.float64) * box
     labels = case.solution(*sites.T) + 0.02 * (torch.rand(1000, dtype=torch.float64) - 0.5)
-    inside = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(POINTS["equation"], dtype=torch.float64).to(box) * box
-    first, left = (torch.linspace(0, 1, POINTS[name] + 1, dtype=torch.float64)[1:, None] * box.diag()[axis] for axis, name in enumerate(("initial", "boundary")))
+    inside = (
+        torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(POINTS["equation"], dtype=torch.float64).to(box)
+        * box
+    )
+    first, left = (
+        torch.linspace(0, 1, POINTS[name] + 1, dtype=torch.float64)[1:, None] * box.diag()[axis]
+        for axis, name in enumerate(("initial", "boundary"))
+    )
 
     def u(points: Tensor) -> Tensor:
         return model(2 * points / box - 1)[..., 0]
@@ -80,10 +86,15 @@ def main() -> None:
     figures = {}
     for name, case in CASES.items():
         for label, constrained in (("constrained", True), ("labels only", False)):
-            errors, violations = zip(*(fit(case, seed, args.steps, constrained=constrained) for seed in args.seeds), strict=True)
+            errors, violations = zip(
+                *(fit(case, seed, args.steps, constrained=constrained) for seed in args.seeds), strict=True
+            )
             figures[f"{name}, {label}"] = errors
             each = ", ".join(f"{error:.2g}" for error in errors)
-            print(f"{name}, {label}: median error {statistics.median(errors):.2g} ({each}; published {case.published}), violation up to {max(violations):.0e}", flush=True)
+            print(
+                f"{name}, {label}: median error {statistics.median(errors):.2g} ({each}; published {case.published}), violation up to {max(violations):.0e}",
+                flush=True,
+            )
     save("trsqp_pinn", figures)
 
 

@@ -17,4 +17,6 @@ def load_adult(device: str = "cpu") -> tuple[Tensor, Tensor, Tensor]:
     numbers = table[[0, 4, 10, 11, 12]]
     features = pd.concat([(numbers - numbers.mean()) / numbers.std(), pd.get_dummies(table[[1, 5, 6, 7]])], axis=1)
     groups = pd.get_dummies(2 * (table[9] == "Male") + (table[8] == "White"))
-    return tuple(torch.tensor(part.to_numpy("float32"), device=device) for part in (features, table[14] == ">50K", groups))
+    return tuple(
+        torch.tensor(part.to_numpy("float32"), device=device) for part in (features, table[14] == ">50K", groups)
+    )

@@ -32,7 +32,11 @@ def main(argv: list[str] | None = None) -> dict:
         return grad(grad(u))(t) + damping * grad(u)(t) + stiffness * u(t)
 
     def closure() -> tuple:
-        return mean_square(per_sample(lambda t, y: u(t) - y, times, positions)), {"motion": per_sample(motion, nodes)}, None
+        return (
+            mean_square(per_sample(lambda t, y: u(t) - y, times, positions)),
+            {"motion": per_sample(motion, nodes)},
+            None,
+        )
 
     optimizer = TrustRegionNLP(
         [
@@ -44,12 +48,16 @@ def main(argv: list[str] | None = None) -> dict:
         feasibility_tol=1e-6,
     )
     result = optimizer.solve(closure, max_iter=100 if args.quick else 300)
-    print(f"{result}\ndamping {damping.item():.3f} (true {DAMPING}), stiffness {stiffness.item():.3f} (true {STIFFNESS})")
+    print(
+        f"{result}\ndamping {damping.item():.3f} (true {DAMPING}), stiffness {stiffness.item():.3f} (true {STIFFNESS})"
+    )
 
     grid = torch.linspace(0, 5, 200, **like)
     figure, axes = pyplot.subplots(figsize=(7, 3.5), layout="constrained")
     axes.plot(grid.cpu(), truth(grid).cpu(), color="0.8", linewidth=5, label="truth")
-    axes.plot(grid.cpu(), u(grid).detach().cpu(), label=f"fit: damping {damping.item():.2f}, stiffness {stiffness.item():.2f}")
+    axes.plot(
+        grid.cpu(), u(grid).detach().cpu(), label=f"fit: damping {damping.item():.2f}, stiffness {stiffness.item():.2f}"
+    )
     axes.plot(times.cpu(), positions.cpu(), "k.", label="data")
     axes.set(xlabel="time", ylabel="position")
     axes.legend(frameon=False)

@@ -48,7 +48,9 @@ def main(argv: list[str] | None = None) -> dict:
     def fit(last_epoch: int, resume: Path | None = None) -> lightning.Trainer:
         torch.manual_seed(0)
         quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
-        trainer = lightning.Trainer(max_epochs=last_epoch, accelerator=torch.device(args.device).type, devices=1, **quiet)
+        trainer = lightning.Trainer(
+            max_epochs=last_epoch, accelerator=torch.device(args.device).type, devices=1, **quiet
+        )
         trainer.fit(Classifier(epochs * len(loader)), loader, ckpt_path=resume)
         return trainer
 

@@ -52,7 +52,9 @@ def main(argv: list[str] | None = None) -> dict:
     print(f"after {result.iterations} exact steps: loss {final:.4f}, violation {result.violation:.1e}")
 
     figure, panels = pyplot.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
-    for column, (axes, name, end) in enumerate(zip(panels, ("loss", "violation"), (final, result.violation), strict=True)):
+    for column, (axes, name, end) in enumerate(
+        zip(panels, ("loss", "violation"), (final, result.violation), strict=True)
+    ):
         axes.plot(range(1, epochs + 1), [point[column] for point in trace], ".-", label="mini-batch epochs")
         axes.plot(epochs + 1, end, "*", markersize=12, label=f"after {result.iterations} exact steps")
         axes.set(xlabel="epoch", ylabel=f"{name} on all the data", xticks=range(0, epochs + 1, 5))

@@ -72,9 +72,7 @@ CLASSICS = {
         eq=[0.5, -1],
     ),
     "exponential curve": Classic(lambda x: (x[1] - x[0], x[0].exp() - x[1], None), [2, -1], [0, 1], eq=[1]),
-    "square system": Classic(
-        lambda x: (-x[0], s(x @ x - 5, x[1] - 2 * x[0]), None), [2, 3], [1, 2], eq=[0.1, -0.4]
-    ),
+    "square system": Classic(lambda x: (-x[0], s(x @ x - 5, x[1] - 2 * x[0]), None), [2, 3], [1, 2], eq=[0.1, -0.4]),
     # Inequalities.
     "linear on a disc": Classic(lambda x: (c(x, 3, 4) @ x, None, x @ x - 1), [0, 0], [-0.6, -0.8], ineq=[2.5]),
     "inactive": Classic(lambda x: ((x - 1).square().sum(), None, x @ x - 9), [5, 5], [1, 1], ineq=[0]),
@@ -92,9 +90,7 @@ CLASSICS = {
         [0, 4],
         ineq=[1 / 16, 1 / 16],
     ),
-    "outside a disc": Classic(
-        lambda x: ((x[0] - 0.5) ** 2 + x[1] ** 2, None, 4 - x @ x), [1, 1], [2, 0], ineq=[0.75]
-    ),
+    "outside a disc": Classic(lambda x: ((x[0] - 0.5) ** 2 + x[1] ** 2, None, 4 - x @ x), [1, 1], [2, 0], ineq=[0.75]),
     "linear programme": Classic(
         lambda x: (-3 * x[0] - 2 * x[1], None, s(x.sum() - 4, 2 * x[0] + x[1] - 6, -x[0], -x[1])),
         [0, 0],
@@ -110,12 +106,8 @@ CLASSICS = {
     "minimax": Classic(
         lambda x: (x[1], None, s((x[0] - 1) ** 2, (x[0] + 3) ** 2) - x[1]), [4, 0], [-1, 4], ineq=[0.5, 0.5]
     ),
-    "log sum exp": Classic(
-        lambda x: (-x.sum(), None, x.logsumexp(0)), [1, -3], [-log(2), -log(2)], ineq=[2]
-    ),
-    "both kinds": Classic(
-        lambda x: (x @ x, x.sum() - 3, 2 - x[0]), [0, 5, -1], [2, 0.5, 0.5], eq=[-1], ineq=[3]
-    ),
+    "log sum exp": Classic(lambda x: (-x.sum(), None, x.logsumexp(0)), [1, -3], [-log(2), -log(2)], ineq=[2]),
+    "both kinds": Classic(lambda x: (x @ x, x.sum() - 3, 2 - x[0]), [0, 5, -1], [2, 0.5, 0.5], eq=[-1], ineq=[3]),
     # Bounds.
     "box": Classic(
         lambda x: (x - c(x, -2, 0.5, 3)).square().sum(),

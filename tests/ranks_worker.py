@@ -53,7 +53,9 @@ def train(closure, options, rank, **arguments):
     groups = Groups()
     if rank:
         groups.model[0].bias.data += 1  # the first step must bring the ranks together
-    optimizer = TrustRegionNLP(groups.model.parameters(), **options, process_group=None if rank is None else dist.group.WORLD)
+    optimizer = TrustRegionNLP(
+        groups.model.parameters(), **options, process_group=None if rank is None else dist.group.WORLD
+    )
     try:
         result = optimizer.solve(lambda: closure(groups, rank), **arguments)
     except Exception as error:
@@ -96,7 +98,9 @@ def troubles(rank):
         "raise": train(on_call(7, fail), large, rank),
         "raise in backward": train(on_call(7, fail_in_backward), large, rank),
         "raise in callback": train(averaged, large, rank, callback=fail if rank else None),
-        "shapes": train(lambda groups, rank: (averaged(groups, rank)[0], groups.model[0].bias[: rank + 1], None), {}, rank),
+        "shapes": train(
+            lambda groups, rank: (averaged(groups, rank)[0], groups.model[0].bias[: rank + 1], None), {}, rank
+        ),
         "ddp": train(wrapped, large, rank),
     }
 
@@ -105,6 +109,8 @@ if __name__ == "__main__":
     folder, rank = Path(sys.argv[1]), int(sys.argv[2])
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder / 'store'}", timedelta(seconds=60), world_size=2, rank=rank)
-    results = {name: train(closure, options, rank, max_iter=steps) for name, (closure, options, steps) in MATCHING.items()}
+    results = {
+        name: train(closure, options, rank, max_iter=steps) for name, (closure, options, steps) in MATCHING.items()
+    }
     torch.save({**results, **troubles(rank)}, folder / f"{rank}.pt")
     dist.destroy_process_group()

@@ -25,7 +25,9 @@ class Fit:
         self.model = nn.Sequential(*layers).to(device, dtype)
         self.inputs = torch.randn(24, 2, device="cpu").to(device, dtype)
         self.targets = self.inputs[:, 0].sin() + self.inputs[:, 1] ** 2
-        self.optimizer = TrustRegionNLP(self.model.parameters(), **{**MODES[mode], "lower": -3.0, "upper": 3.0, **options})
+        self.optimizer = TrustRegionNLP(
+            self.model.parameters(), **{**MODES[mode], "lower": -3.0, "upper": 3.0, **options}
+        )
 
     def closure(self):
         outputs = per_sample(lambda row: self.model(row)[0], self.inputs)

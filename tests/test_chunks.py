@@ -23,11 +23,20 @@ class Groups:
         inputs, targets, member = chunk
         outputs = self.model(inputs)[:, 0]
         error = (outputs - targets).square().sum()
-        return {"error": error, "rows": len(inputs), "group": (outputs[member].sum(), member.sum()), "all": outputs.sum()}
+        return {
+            "error": error,
+            "rows": len(inputs),
+            "group": (outputs[member].sum(), member.sum()),
+            "all": outputs.sum(),
+        }
 
     def problem(self, sums):
         decay = 0.01 * sum(p.square().sum() for p in self.model.parameters())
-        return sums["error"] / sums["rows"] + decay, sums["all"] / sums["rows"], sums["group"][0] / sums["group"][1] - 0.1
+        return (
+            sums["error"] / sums["rows"] + decay,
+            sums["all"] / sums["rows"],
+            sums["group"][0] / sums["group"][1] - 0.1,
+        )
 
     def loader(self, **options):
         return DataLoader(TensorDataset(*self.data), batch_size=20, **options)
@@ -40,7 +49,9 @@ class Groups:
 def test_chunked_iterates_match_unchunked(options, steps, shuffle):
     whole, chunked = Groups(), Groups()
     loader = chunked.loader(shuffle=shuffle)
-    TrustRegionNLP(whole.model.parameters(), **options).solve(lambda: whole.problem(whole.sums(whole.data)), max_iter=steps)
+    TrustRegionNLP(whole.model.parameters(), **options).solve(
+        lambda: whole.problem(whole.sums(whole.data)), max_iter=steps
+    )
     optimizer = TrustRegionNLP(chunked.model.parameters(), **options)
     result = optimizer.solve(lambda: chunked.problem(data_sum(chunked.sums, loader)), max_iter=steps)
     assert result.iterations == steps
@@ -49,7 +60,9 @@ def test_chunked_iterates_match_unchunked(options, steps, shuffle):
 
 def test_outside_a_closure_it_is_the_plain_sum():
     groups = Groups()
-    torch.testing.assert_close(*(groups.problem(s) for s in (data_sum(groups.sums, groups.loader()), groups.sums(groups.data))))
+    torch.testing.assert_close(
+        *(groups.problem(s) for s in (data_sum(groups.sums, groups.loader()), groups.sums(groups.data)))
+    )
 
 
 def test_one_chunks_graph_lives_at_a_time():

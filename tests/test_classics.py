@@ -59,7 +59,10 @@ def test_units_do_not_matter(name, objective_unit, row_unit, matrix_free, dtype,
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_closure_is_never_called_outside_the_bounds(name, matrix_free):
     arguments, seen = CLASSICS[name].arguments(), []
-    minimize(**{**arguments, "fun": lambda x: seen.append(x.detach().clone()) or arguments["fun"](x)}, matrix_free=matrix_free)
+    minimize(
+        **{**arguments, "fun": lambda x: seen.append(x.detach().clone()) or arguments["fun"](x)},
+        matrix_free=matrix_free,
+    )
     points = torch.stack(seen)
     assert torch.equal(points, points.clamp(arguments["lower"], arguments["upper"]))
 

@@ -29,7 +29,9 @@ def test_no_tensor_is_made_without_its_device(mode):
 def test_nor_on_the_way_to_a_verdict_or_over_chunks(matrix_free):
     start = torch.ones(2, dtype=torch.float64)
     with torch.device("meta"):
-        result = minimize(lambda x: (data_sum(lambda k: k * x @ x, [1, 2]), x @ x + 1, None), start, matrix_free=matrix_free)
+        result = minimize(
+            lambda x: (data_sum(lambda k: k * x @ x, [1, 2]), x @ x + 1, None), start, matrix_free=matrix_free
+        )
     assert result.status.name == "INFEASIBLE"
 
 
@@ -62,7 +64,9 @@ class Transfers(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         name = getattr(func, "__name__", "")
-        if name in ("numpy", "tolist", "cpu", "__array__") or (name == "to" and "cpu" in [a for a in args if isinstance(a, str)]):
+        if name in ("numpy", "tolist", "cpu", "__array__") or (
+            name == "to" and "cpu" in [a for a in args if isinstance(a, str)]
+        ):
             self.sizes.append(args[0].numel())
         return func(*args, **(kwargs or {}))
 
@@ -79,7 +83,9 @@ def test_nothing_parameter_sized_reaches_the_host_and_waits_are_bounded(mode):
     fit, operations, transfers = traffic(mode, 300)
     result = fit.optimizer.result
     assert max(transfers.sizes, default=0) <= 16
-    assert operations.waits + len(transfers.sizes) <= 40 * 12 + 10 * (result.gradients + result.hessian_products + result.jacobian_products)
+    assert operations.waits + len(transfers.sizes) <= 40 * 12 + 10 * (
+        result.gradients + result.hessian_products + result.jacobian_products
+    )
     assert operations.largest_made < len(fit.x) ** 2 / 10
     assert not any("lstsq" in name or "svd" in name for name in operations.operations)
 

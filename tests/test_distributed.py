@@ -18,7 +18,9 @@ LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder, command = tmp_path_factory.mktemp("ranks"), [sys.executable, "-m", "tests.ranks_worker"]
-    processes = [subprocess.Popen([*command, folder, str(rank)], cwd=Path(__file__).parents[1], env=LOOPBACK) for rank in (0, 1)]
+    processes = [
+        subprocess.Popen([*command, folder, str(rank)], cwd=Path(__file__).parents[1], env=LOOPBACK) for rank in (0, 1)
+    ]
     try:
         assert [process.wait(240) for process in processes] == [0, 0]
     finally:

@@ -95,8 +95,17 @@ def test_lightnings_automatic_optimization_is_refused_with_the_manual_lines(monk
 def test_distributed(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    torchrun = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
     command = [*torchrun, EXAMPLES / "distributed.py", "--quick", "--device=cpu"]
-    output = subprocess.run(command, cwd=tmp_path, env=LOOPBACK, capture_output=True, text=True, timeout=200, check=True).stdout
+    output = subprocess.run(
+        command, cwd=tmp_path, env=LOOPBACK, capture_output=True, text=True, timeout=200, check=True
+    ).stdout
     assert float(re.search(r"objective \S+ violation (\S+),", output)[1]) <= 1e-5
     assert (tmp_path / "distributed.png").exists()

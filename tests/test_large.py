@@ -82,7 +82,11 @@ def test_max_vectors(limit, hessian):
     x, a = torch.zeros(size, requires_grad=True), torch.randn(size)
 
     def count():
-        storages = {t.untyped_storage().data_ptr(): t.untyped_storage().nbytes() for t in gc.get_objects() if type(t) is torch.Tensor}
+        storages = {
+            t.untyped_storage().data_ptr(): t.untyped_storage().nbytes()
+            for t in gc.get_objects()
+            if type(t) is torch.Tensor
+        }
         return sum(nbytes / (4 * size) for nbytes in storages.values() if nbytes % size == 0)
 
     def closure():

@@ -93,7 +93,11 @@ def test_solve_argument(arguments):
 
 @pytest.mark.parametrize(
     ("group", "message"),
-    [({"lower": 2, "upper": 1}, "group 1 needs lower <= upper"), ({"tol": 1e-3}, "whole optimizer"), ({"lowr": 0}, "'lower'")],
+    [
+        ({"lower": 2, "upper": 1}, "group 1 needs lower <= upper"),
+        ({"tol": 1e-3}, "whole optimizer"),
+        ({"lowr": 0}, "'lower'"),
+    ],
 )
 def test_a_refused_group_is_not_kept(group, message):
     optimizer = TrustRegionNLP([torch.zeros(1, requires_grad=True)])

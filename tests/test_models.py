@@ -137,7 +137,9 @@ def test_training_reaches_a_kkt_point(name, matrix_free):
     assert result.success, result.message
     with torch.compiler.set_stance("force_eager"):
         loss, h, g = closure()
-    gradients = torch.autograd.grad(loss + result.eq_multipliers * h + result.ineq_multipliers @ g, trainable, allow_unused=True)
+    gradients = torch.autograd.grad(
+        loss + result.eq_multipliers * h + result.ineq_multipliers @ g, trainable, allow_unused=True
+    )
     assert max(gradient.to_dense().abs().max() for gradient in gradients if gradient is not None) < 1e-4
     assert max(h.abs(), g.max()) < 1e-8
     if hasattr(model, "unused"):
@@ -160,7 +162,9 @@ def test_batch_norm_advances_once_a_step(options, solve):
     assert model[1].num_batches_tracked == 6
 
 
-@pytest.mark.parametrize("draw", [lambda: torch.rand(()).item(), random.random, np.random.rand], ids=["torch", "python", "numpy"])
+@pytest.mark.parametrize(
+    "draw", [lambda: torch.rand(()).item(), random.random, np.random.rand], ids=["torch", "python", "numpy"]
+)
 def test_randomness_is_fixed_within_a_step_and_fresh_in_the_next(draw):
     x, draws = torch.ones(2, requires_grad=True), []
     optimizer = TrustRegionNLP([x], stochastic=True)
@@ -188,7 +192,9 @@ def test_dropout_trains_on_the_full_batch_path_with_one_warning():
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_mixed_precision_parameters(matrix_free):
     a, b = torch.zeros(2, requires_grad=True), torch.zeros(2, dtype=torch.float64, requires_grad=True)
-    result = TrustRegionNLP([a, b], matrix_free=matrix_free).solve(lambda: (a @ a + b @ b, a.sum() + b.sum() - 1.2, None))
+    result = TrustRegionNLP([a, b], matrix_free=matrix_free).solve(
+        lambda: (a @ a + b @ b, a.sum() + b.sum() - 1.2, None)
+    )
     assert result.success
     assert (a.dtype, b.dtype) == (torch.float32, torch.float64)
     assert a.tolist() + b.tolist() == pytest.approx([0.3] * 4, abs=1e-4)
@@ -256,7 +262,11 @@ class NotBatchable(OnceDifferentiable):
     [
         *[
             (operation, "no second derivative", options)
-            for operation in (OnceDifferentiable.apply, ThroughNumPy.apply, lambda x: torch.cdist(x[:, None], -5 * x.new_ones(1, 1), p=3)[:, 0].sub(5).cosh())
+            for operation in (
+                OnceDifferentiable.apply,
+                ThroughNumPy.apply,
+                lambda x: torch.cdist(x[:, None], -5 * x.new_ones(1, 1), p=3)[:, 0].sub(5).cosh(),
+            )
             for options in ({}, {"matrix_free": True, "hessian": "exact"})
         ],
         (NotBatchable.apply, "no batching rule", {}),

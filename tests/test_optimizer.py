@@ -90,7 +90,9 @@ def test_float32_bounds_are_rounded_inward():
 def test_lr_scales_each_groups_share(options):
     def first_step(*lrs):
         a, b = variable(0), variable(0)
-        TrustRegionNLP([{"params": [a], "lr": lrs[0]}, {"params": [b], "lr": lrs[1]}], **options).step(lambda: (a + b).sum())
+        TrustRegionNLP([{"params": [a], "lr": lrs[0]}, {"params": [b], "lr": lrs[1]}], **options).step(
+            lambda: (a + b).sum()
+        )
         return abs(a.item()), abs(b.item())
 
     full = first_step(1, 1)

@@ -17,7 +17,11 @@ AWKWARD = "cost $\\frac{ in $ <b>&amp;\x1b[31m\n_x"
 
 
 def named(**options):
-    return minimize(lambda x: (x @ x, {"budget": x.sum() - 3}, {AWKWARD: torch.stack([2 - x[0], x[1] - 9])}), [0.0, 5, -1], **options)
+    return minimize(
+        lambda x: (x @ x, {"budget": x.sum() - 3}, {AWKWARD: torch.stack([2 - x[0], x[1] - 9])}),
+        [0.0, 5, -1],
+        **options,
+    )
 
 
 def test_report():

@@ -101,7 +101,9 @@ def test_a_gradient_that_only_shrinks_on_the_way_is_no_fritz_john_point():
 
 @both_paths
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("fun", [lambda x: (-x.sum(), x[0] - x[1], None), lambda x: -(x @ x), lambda x: (x[0], None, x[0] - x[1])])
+@pytest.mark.parametrize(
+    "fun", [lambda x: (-x.sum(), x[0] - x[1], None), lambda x: -(x @ x), lambda x: (x[0], None, x[0] - x[1])]
+)
 def test_unbounded(fun, dtype, matrix_free):
     result = minimize(fun, start(1, 2).to(dtype), matrix_free=matrix_free)
     assert (result.status, result.success) == (Status.UNBOUNDED, False), result.message
@@ -117,7 +119,13 @@ def test_a_collapsed_radius_is_stalled(matrix_free, reached):
 
 @both_paths
 def test_huge_curvature_at_a_singularity_is_no_success(matrix_free):
-    result = minimize(lambda x: x[0] / x.norm() + (x - 1).square().sum() / 10, start(-0.1, -0.05), tol=1e-5, matrix_free=matrix_free, max_iter=300)
+    result = minimize(
+        lambda x: x[0] / x.norm() + (x - 1).square().sum() / 10,
+        start(-0.1, -0.05),
+        tol=1e-5,
+        matrix_free=matrix_free,
+        max_iter=300,
+    )
     x = result.x.requires_grad_()
     (gradient,) = torch.autograd.grad(x[0] / x.norm() + (x - 1).square().sum() / 10, x)
     assert result.success == (gradient.abs().max() < 1e-4)

@@ -96,7 +96,9 @@ def test_many_equalities_that_do_not_depend_on_the_batch():
     optimizer = TrustRegionNLP([weight], stochastic=True)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 300)
     for inputs in torch.randn(300, 32, 7):
-        optimizer.step(lambda x=inputs: ((x @ (weight - target)).square().mean(), weight.T @ weight - torch.eye(7), None))
+        optimizer.step(
+            lambda x=inputs: ((x @ (weight - target)).square().mean(), weight.T @ weight - torch.eye(7), None)
+        )
         scheduler.step()
     left, _, right = torch.linalg.svd(target)
     assert (weight.T @ weight - torch.eye(7)).abs().max() < 1e-4

@@ -77,7 +77,9 @@ def test_gauss_newton_matrix_of_sums_and_multiples(inputs):
     torch.testing.assert_close(residuals.product()(v) + residuals.remainder(point.constraints)(v), exact)
 
 
-@pytest.mark.parametrize("mode", ["dense gauss-newton", "gauss-newton", "gauss-newton products", "quasi-newton", "exact"])
+@pytest.mark.parametrize(
+    "mode", ["dense gauss-newton", "gauss-newton", "gauss-newton products", "quasi-newton", "exact"]
+)
 def test_every_curvature_reaches_a_point_that_the_dense_method_accepts(mode, device):
     fit = Fit(mode, width=2, device=device, tol=1e-6)
     result = fit.optimizer.solve(fit.closure, max_iter=3000)

@@ -74,8 +74,12 @@ class TrustRegionNLP(Optimizer):
     ) -> None:
         reject_unknown(unknown)
         if process_group is not None and not isinstance(process_group, ProcessGroup):
-            raise TypeError(f"process_group must be a group such as torch.distributed.group.WORLD, not {process_group!r}")
-        self._options = Options(method, hessian, tol, feasibility_tol, stochastic, matrix_free, max_vectors, memory_budget)
+            raise TypeError(
+                f"process_group must be a group such as torch.distributed.group.WORLD, not {process_group!r}"
+            )
+        self._options = Options(
+            method, hessian, tol, feasibility_tol, stochastic, matrix_free, max_vectors, memory_budget
+        )
         self._process_group = process_group
         self._adopt(Run(), None)
         super().__init__(params, {"lr": lr, "lower": lower, "upper": upper})
@@ -124,7 +128,10 @@ class TrustRegionNLP(Optimizer):
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one record, not {callback!r}")
         last, deadline = self._run.iterations + steps, time.perf_counter() + seconds
-        with closing(self._session(closure)) as session, display(progress, max_iter, quiet=session.ranks.rank > 0) as show:
+        with (
+            closing(self._session(closure)) as session,
+            display(progress, max_iter, quiet=session.ranks.rank > 0) as show,
+        ):
             status = self._loop(session, last, deadline, callback, show)
         if status is not None and self._run.current is not None:
             reason = {
@@ -147,7 +154,9 @@ class TrustRegionNLP(Optimizer):
         torch.autograd.graph.increment_version(parameters.tensors)
         if not run.best.x.equal(run.current.x):
             status = Status.RUNNING if self.result.success else self.result.status
-            message = f"This is the run's best feasible point, with {run.best.figures}. At its last: {self.result.message}"
+            message = (
+                f"This is the run's best feasible point, with {run.best.figures}. At its last: {self.result.message}"
+            )
             self._run, self._stop, self._result = replace(run, current=run.best), Verdict(status, message), None
         return True
 
@@ -175,7 +184,10 @@ class TrustRegionNLP(Optimizer):
         """A process group cannot be pickled, so a copy of a distributed optimizer is refused rather than local."""
         if self._process_group is not None:
             raise TypeError("an optimizer with a process_group cannot be pickled or copied: save its state_dict()")
-        return {**super().__getstate__(), "saved": checkpoint.pack(self._options, self._run, self._stop, self.param_groups)}
+        return {
+            **super().__getstate__(),
+            "saved": checkpoint.pack(self._options, self._run, self._stop, self.param_groups),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key != "saved"})

@@ -99,7 +99,9 @@ def _step(run: Run, point: Point, options: Options, *, fresh: bool, move: bool) 
             method = selection.resume(selection.start(point, options), point, options)
             assessment = method.assess(point)
     outcome = iterate(method, point) if move and not assessment.verdict else Outcome(point, assessment)
-    if (successor := selection.fallback(method.state, outcome.assessment, point, options)) is not None and assessment.verdict is None:
+    if (
+        successor := selection.fallback(method.state, outcome.assessment, point, options)
+    ) is not None and assessment.verdict is None:
         method = selection.resume(successor, point, options)
         outcome = iterate(method, point)._replace(rejected=outcome.rejected)
     if outcome.rejected >= SUSPICIOUS_REJECTIONS and not audit.is_repeatable(point):

@@ -37,7 +37,11 @@ class Session:
         known, self._known = self._known, None
         if self.ranks.any((marks := self._mark()) != self._marks):  # a callback or a hook has stepped in
             self._parameters, self._marks, known = Parameters(self._groups), marks, None
-        problem = known.problem if known else Problem(self._closure, self._parameters, self.ranks, self._options.memory_budget)
+        problem = (
+            known.problem
+            if known
+            else Problem(self._closure, self._parameters, self.ranks, self._options.memory_budget)
+        )
         problem.layout = None if self._options.stochastic else self._layout
         origin, started = problem.loaded, time.perf_counter()
         try:
@@ -61,6 +65,11 @@ class Session:
 
     def _mark(self) -> list[object]:
         return [
-            (float(group["lr"]), id(group["lower"]), id(group["upper"]), [(p._version, p.requires_grad) for p in group["params"]])
+            (
+                float(group["lr"]),
+                id(group["lower"]),
+                id(group["upper"]),
+                [(p._version, p.requires_grad) for p in group["params"]],
+            )
             for group in self._groups
         ]

@@ -16,7 +16,9 @@ from .result import ConstraintSummary, Result, Status
 from .run import Run
 
 
-def summarise(run: Run, tensors: Sequence[Tensor], stop: Verdict | None, seconds: float, extras: tuple[Any, ...]) -> Result:
+def summarise(
+    run: Run, tensors: Sequence[Tensor], stop: Verdict | None, seconds: float, extras: tuple[Any, ...]
+) -> Result:
     """`stop` says why `solve` returned, where the point itself has no verdict."""
     current, layout, ledger = run.current, run.layout, run.ledger
     if current is None or layout is None or run.state is None:
@@ -47,7 +49,9 @@ def summarise(run: Run, tensors: Sequence[Tensor], stop: Verdict | None, seconds
     )
 
 
-def _bound_multipliers(current: Assessment, signature: list[list[int]], tensors: Sequence[Tensor], sign: int) -> list[Tensor]:
+def _bound_multipliers(
+    current: Assessment, signature: list[list[int]], tensors: Sequence[Tensor], sign: int
+) -> list[Tensor]:
     """One tensor for each parameter. Zeros are broadcast, so that a model without bounds pays nothing."""
     result = [tensor.new_zeros(()).expand(tensor.shape) for tensor in tensors]
     if current.bound_forces is not None:

@@ -28,9 +28,17 @@ def compare(problem: Problem, seconds: float, rescale: int | None) -> dict[str, 
             continue
         with torch.device("cpu"):
             figures = residuals(Problem(problem.tape), torch.tensor(answer.x))
-        runs[name] = {"figures": figures, "success": bool(answer.success), "iterations": int(answer.iterations), "seconds": answer.seconds}
+        runs[name] = {
+            "figures": figures,
+            "success": bool(answer.success),
+            "iterations": int(answer.iterations),
+            "seconds": answer.seconds,
+        }
     reached = [run["figures"][0] for name, run in runs.items() if name != OURS and run["figures"][1] <= FEASIBLE]
-    return {name: {**run, "solved": is_solved(*run["figures"], min(reached, default=math.nan))} for name, run in runs.items()}
+    return {
+        name: {**run, "solved": is_solved(*run["figures"], min(reached, default=math.nan))}
+        for name, run in runs.items()
+    }
 
 
 def report(results: dict[str, dict[str, dict]]) -> None:

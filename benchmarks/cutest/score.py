@@ -47,4 +47,3 @@ def rescaled(problem: Problem, seed: int) -> Callable:
     generator = torch.Generator().manual_seed(seed)
     units = [10 ** (4 * torch.rand(v.shape, generator=generator).double() - 2) for v in problem(problem.x0)]
     return lambda x: tuple(v * unit for v, unit in zip(problem(x), units, strict=True))
-

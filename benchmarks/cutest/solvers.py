@@ -58,7 +58,9 @@ class Oracle:
 
 def trust_nlp(fun: Callable, problem: Problem, seconds: float, **options: object) -> Answer:
     start = time.perf_counter()
-    result = minimize(fun, problem.x0, lower=problem.lower, upper=problem.upper, max_iter=MAX_ITER, max_time=seconds, **options)
+    result = minimize(
+        fun, problem.x0, lower=problem.lower, upper=problem.upper, max_iter=MAX_ITER, max_time=seconds, **options
+    )
     return Answer(result.x.cpu().numpy(), result.iterations, result.success, time.perf_counter() - start)
 
 
@@ -126,9 +128,18 @@ def ipopt(fun: Callable, problem: Problem, seconds: float) -> Answer:
     objective = _Function("f", [n], [dense(1)], lambda x: [oracle.values(x)[0]])
     rows = _Function("g", [n], [dense(m)], lambda x: [oracle.values(x)[1:]])
     options = {
-        "grad_f": _Function("grad_f", [n, 0], [dense(1), dense(n)], lambda x, _: (oracle.values(x)[0], oracle.jacobian(x)[0])),
-        "jac_g": _Function("jac_g", [n, 0], [dense(m), dense(m, n)], lambda x, _: (oracle.values(x)[1:], oracle.jacobian(x)[1:])),
-        "hess_lag": _Function("hess_lag", [n, 0, 1, m], [casadi.Sparsity.upper(n)], lambda x, _, weight, y: [oracle.hessian(x, np.r_[weight, y])[triangle]]),
+        "grad_f": _Function(
+            "grad_f", [n, 0], [dense(1), dense(n)], lambda x, _: (oracle.values(x)[0], oracle.jacobian(x)[0])
+        ),
+        "jac_g": _Function(
+            "jac_g", [n, 0], [dense(m), dense(m, n)], lambda x, _: (oracle.values(x)[1:], oracle.jacobian(x)[1:])
+        ),
+        "hess_lag": _Function(
+            "hess_lag",
+            [n, 0, 1, m],
+            [casadi.Sparsity.upper(n)],
+            lambda x, _, weight, y: [oracle.hessian(x, np.r_[weight, y])[triangle]],
+        ),
         "ipopt": {"print_level": 0, "sb": "yes", "max_iter": MAX_ITER, "max_wall_time": seconds},
         **dict.fromkeys(["print_time", "calc_lam_p", "show_eval_warnings"], False),
         "no_nlp_grad": True,

@@ -30,7 +30,9 @@ def start(point: Point, options: Options) -> State:
         curvature = _curvature(point, options, "exact")
         return (PaperMethod if options.method == "paper" else Safeguarded).start(point, curvature)
     least_squares = options.hessian == "auto" and jacobian_is_cheap(point)
-    return MatrixFree.start(point, options, _curvature(point, options, "gauss-newton" if least_squares else "quasi-newton"))
+    return MatrixFree.start(
+        point, options, _curvature(point, options, "gauss-newton" if least_squares else "quasi-newton")
+    )
 
 
 def resume(state: State, point: Point, options: Options) -> Method:

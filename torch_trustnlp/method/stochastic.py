@@ -107,7 +107,9 @@ class Stochastic(Method):
         zeros, whitening = torch.zeros_like(point.x), Whitening.for_tensors(point.parameters.tensors)
         whitening = replace(whitening, forgetting=1 - INTERVAL * METRIC_WEIGHT, refresh=REFRESH)
         tracked = Tracked.empty(point)
-        return StochasticState(radius=MAX_RADIUS / 2, momentum=zeros, whitening=whitening, last_step=zeros, tracked=tracked)
+        return StochasticState(
+            radius=MAX_RADIUS / 2, momentum=zeros, whitening=whitening, last_step=zeros, tracked=tracked
+        )
 
     def adapt(self, point: Point) -> None:
         """A new batch is what this method expects."""

@@ -13,7 +13,8 @@ from ..problem.problem import Point
 from ..problem.residuals import samples_behind
 
 MAX_ROWS = 32  # each holds two parameter-sized vectors and costs backward passes
-VALUE_WEIGHT = 0.03  # the newest batch's, at full radius. Shorter steps allow longer averages
+VALUE_WEIGHT = 0.012  # the newest batch's, at full radius. Shorter steps allow longer averages
+SURPRISE_WEIGHT, LAG_WEIGHT = 0.04, 0.5
 ROW_WEIGHT = 0.09
 WARM_UP = 8  # batches in which a new row's gradient is taken every time
 
@@ -27,12 +28,15 @@ class Tracked(NamedTuple):
     values: Array
     multipliers: Array
     counts: Array  # of the batches in which the row was present
+    surprises: Array  # two rows: the running mean of what batches show beyond the estimate, and of its size
     rows: Tensor
 
     @staticmethod
     def empty(point: Point) -> Tracked:
         none = np.zeros(0)
-        return Tracked({}, (), none.astype(bool), none, none, none, point.x.new_zeros(0, len(point.x)))
+        return Tracked(
+            {}, (), none.astype(bool), none, none, none, np.zeros((2, 0)), point.x.new_zeros(0, len(point.x))
+        )
 
     def positions(self, point: Point) -> tuple[list[int], list[int]]:
         """The tracked rows that the point has: their indices here, and in its constraints."""
@@ -72,6 +76,7 @@ def enrol(tracked: Tracked, point: Point) -> Tracked:
                 values=np.pad(tracked.values, (0, count)),
                 multipliers=np.pad(tracked.multipliers, (0, count)),
                 counts=np.pad(tracked.counts, (0, count)),
+                surprises=np.pad(tracked.surprises, ((0, 0), (0, count))),
                 rows=torch.nn.functional.pad(tracked.rows, (0, 0, 0, count)),
             )
     return tracked
@@ -96,9 +101,13 @@ def observe(tracked: Tracked, point: Point, last_step: Tensor, pace: float, *, w
         weights = to_device(np.maximum(first, ROW_WEIGHT)[here] * present[here], rows) * fresh.sum(1).isfinite()
         rows = rows.clone()
         rows[here] = rows[here].lerp(fresh.nan_to_num(0, 0, 0), weights[:, None])
-    weight = np.maximum(first, VALUE_WEIGHT * max(pace**0.5, VALUE_WEIGHT))
-    values = np.where(present, carried + weight * (seen - carried), carried)
-    return tracked._replace(values=values, counts=counts, rows=rows)
+    surprise = np.where(present, seen - carried, 0)
+    latest = np.stack([surprise, abs(surprise)]) * (counts > 1)
+    surprises = tracked.surprises + SURPRISE_WEIGHT * present * (latest - tracked.surprises)
+    # Surprises of one sign are no noise: the estimate has fallen behind, and must forget faster (Trigg and Leach, 1967).
+    lag = (surprises[0] / np.where(surprises[1] > 0, surprises[1], 1)) ** 4 * (counts > WARM_UP)
+    weight = np.maximum(np.maximum(first, LAG_WEIGHT * lag), VALUE_WEIGHT * max(pace**0.5, 0.05))
+    return tracked._replace(values=carried + weight * surprise, counts=counts, surprises=surprises, rows=rows)
 
 
 def _gradients(point: Point, tracked: Tracked) -> Tensor:
@@ -121,5 +130,6 @@ def _without(tracked: Tracked, name: str) -> Tracked:
         values=tracked.values[kept],
         multipliers=tracked.multipliers[kept],
         counts=tracked.counts[kept],
+        surprises=tracked.surprises[:, kept],
         rows=tracked.rows[kept],
     )

@@ -21,7 +21,6 @@ from .structure import Trace, tracing
 Closure = Callable[[], object]
 
 
-
 def _gained_gradient(parameter: Tensor, old: Tensor | None, version: int | None) -> bool:
     new = parameter.grad
     return new is not None and (new is not old or (new._version != version and bool(new.to_dense().any())))

@@ -47,13 +47,22 @@ def _draw_history(axes: Axes, result: Result, names: list[str]) -> None:
     iterations = [record.iteration for record in result.history]
     series = {name: [getattr(record, name) for record in result.history] for name in names}
     positive = [value for values in series.values() for value in values if value > 0]
-    logarithmic = bool(positive) and (len(names) > 1 or (len(positive) == len(iterations) and max(positive) > 30 * min(positive)))
+    logarithmic = bool(positive) and (
+        len(names) > 1 or (len(positive) == len(iterations) and max(positive) > 30 * min(positive))
+    )
     for name, values in series.items():
         shown = [value if value > 0 or not logarithmic else math.nan for value in values]
         (line,) = axes.plot(iterations, shown, marker=".", markersize=3, linewidth=1, label=name.replace("_", " "))
         if logarithmic and (zeros := [i for i, value in zip(iterations, values, strict=True) if value == 0]):
             label = f"{line.get_label()} = 0"
-            axes.plot(zeros, [0.02] * len(zeros), "|", color=line.get_color(), transform=axes.get_xaxis_transform(), label=label)
+            axes.plot(
+                zeros,
+                [0.02] * len(zeros),
+                "|",
+                color=line.get_color(),
+                transform=axes.get_xaxis_transform(),
+                label=label,
+            )
     axes.set_yscale("log" if logarithmic else "linear")
     if len(names) > 1:
         axes.legend(frameon=False)

@@ -43,7 +43,9 @@ def _table() -> Callable[[Record], None]:
     def show(record: Record) -> None:
         if next(lines) % HEADER_EVERY == 0:
             print("  ".join(f"{name:>{width}}" for name, (width, _) in COLUMNS.items()))
-        print("  ".join(f"{getattr(record, name):>{width}{form}}" for name, (width, form) in COLUMNS.items()), flush=True)
+        print(
+            "  ".join(f"{getattr(record, name):>{width}{form}}" for name, (width, form) in COLUMNS.items()), flush=True
+        )
 
     return show
 

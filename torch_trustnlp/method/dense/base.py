@@ -123,7 +123,9 @@ class DenseMethod(Method):
         """Whether the active gradients vanish or cancel: Definition 4.2 with no weight on the objective."""
         model, slack = _near_rows(Local.at(point))
         cutoff, sizes = DEGENERATE[tolerances.double], self.state.sizes
-        if (model.local.slopes <= cutoff * sizes)[: len(model.h)].any() or RowSpace(model.A, cutoff).rank < len(model.h):
+        if (model.local.slopes <= cutoff * sizes)[: len(model.h)].any() or RowSpace(model.A, cutoff).rank < len(
+            model.h
+        ):
             return True
         lengths = np.maximum(model.lengths, np.pad(sizes[len(model.h) :], (0, len(model.g) - model.inequalities)))
         active = (slack <= cutoff) | (model.g >= -cutoff * lengths)

@@ -76,7 +76,9 @@ class CompositeStep(Step):
         self.active = self.active | (model.g + model.G @ self.step > -EXACT * model.lengths * self.length)
         self.multipliers = self._multipliers()
         slopes = abs(model.gradient) + abs(self.multipliers) @ abs(model.jacobian)
-        size = abs(model.units.objective * self.point.objective) + slopes @ abs(model.local.x[model.free] / model.widths)
+        size = abs(model.units.objective * self.point.objective) + slopes @ abs(
+            model.local.x[model.free] / model.widths
+        )
         self.noise = NOISE * self.point.eps * float(size)
         self._corrections = 0
         self._raise_penalty()

@@ -20,7 +20,11 @@ class Local:
     """Values and first derivatives at a point, in the user's units."""
 
     def __init__(self, point: Point) -> None:
-        self.x, self.constraints, self.equalities = to_host(point.x), to_host(point.constraints), point.layout.equalities
+        self.x, self.constraints, self.equalities = (
+            to_host(point.x),
+            to_host(point.constraints),
+            point.layout.equalities,
+        )
         rows = to_host(point.jacobian)
         self.gradient, self.jacobian, self.finite = rows[0], rows[1:], bool(np.isfinite(rows).all())
         bounds, infinite = point.parameters.bounds, np.full(len(self.x), np.inf)

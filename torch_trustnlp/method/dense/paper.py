@@ -53,7 +53,9 @@ class Iterate:
     def error(self) -> float:
         """The left side of Step 1."""
         model = self.model
-        return norm(self.lagrangian_gradient @ model.equality_space.null) + norm(self.violation_gradient) + norm(model.h)
+        return (
+            norm(self.lagrangian_gradient @ model.equality_space.null) + norm(self.violation_gradient) + norm(model.h)
+        )
 
     def merit(self, rho: float, r: float) -> float:
         """(1.11)."""
@@ -80,7 +82,9 @@ class PaperMethod(DenseMethod):
 
     def assess(self, point: Point) -> Assessment:
         here, tolerances = Iterate(point, self.state.multipliers), Tolerances.at(point, self.options)
-        if here.error <= min(self.options.tol or OPTIMALITY[tolerances.double], self.options.feasibility_tol or math.inf):
+        if here.error <= min(
+            self.options.tol or OPTIMALITY[tolerances.double], self.options.feasibility_tol or math.inf
+        ):
             return self.recover(point)
         assessment = self.test(point, here.multipliers, tolerances)
         converged = assessment.feasible and assessment.optimality <= tolerances.optimality

@@ -71,7 +71,9 @@ class QuasiNewton(Model):
                 direction = restricted(self.inverse, free)(self.gradient).neg_()
             slope = float(self.gradient @ direction)
             # With no pair yet the model is linear, and the radius alone sets the length.
-            self._ray = Ray(direction, slope, -slope) if self.state.secants.order else Ray(direction, slope, 0, math.inf)
+            self._ray = (
+                Ray(direction, slope, -slope) if self.state.secants.order else Ray(direction, slope, 0, math.inf)
+            )
         return self._ray
 
 

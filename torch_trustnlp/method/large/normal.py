@@ -54,4 +54,3 @@ def normal_step(
         step, linear = step.add_(direction, alpha=stride), linear + stride * rates
         remaining = norm(layout.violations(linear))
     return Normal(step, remaining / first if first else 0.0, passes)
-

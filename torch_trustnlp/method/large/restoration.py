@@ -42,7 +42,9 @@ def restore(state: MatrixFreeState, point: Point, limits: Tensor, gain_per_pass:
 
     best, passes, forcing, damage = point, 0, 0.03, 0.0
     for _ in range(MAX_STEPS):
-        normal = normal_step(best, best.constraints, 1 / state.sizes, metric, forcing=forcing, iterations=INNER_ITERATIONS)
+        normal = normal_step(
+            best, best.constraints, 1 / state.sizes, metric, forcing=forcing, iterations=INNER_ITERATIONS
+        )
         passes += normal.passes + 2
         if normal.remaining > USEFUL:
             break

@@ -96,7 +96,9 @@ class MatrixFreeState:
         """The point's memo, emptied if it was filled under another merit function."""
         memo = point.memo
         if not (
-            memo.get("multipliers") is self.multipliers and memo["sizes"] is self.sizes and memo["penalty"] == self.penalty
+            memo.get("multipliers") is self.multipliers
+            and memo["sizes"] is self.sizes
+            and memo["penalty"] == self.penalty
         ):
             merit = Merit(self.multipliers, self.penalty / self.sizes.square(), point.layout.equalities)
             memo.clear()
