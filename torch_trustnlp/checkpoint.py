@@ -20,8 +20,8 @@ from .method.dense.paper import PaperState
 from .method.dense.safeguarded import SafeguardedState
 from .method.large.state import MatrixFreeState, Phase, Window
 from .method.stochastic import Geometry, StochasticState
-from .method.tracking import Tracked
 from .method.termination import Assessment, Scales, Verdict
+from .method.tracking import Tracked
 from .options import Options
 from .problem.derivatives import Ledger
 from .problem.outputs import Block, Layout

@@ -53,6 +53,11 @@ class TrustRegionNLP(Optimizer):
     """
 
     _step_supports_amp_scaling = True  # makes GradScaler.step reach `step`, which explains why it is not needed
+    _run: Run
+    _stop: Verdict | None  # why `solve` returned, where the point itself has no verdict
+    _seconds: float
+    _extras: tuple[Any, ...]
+    _result: Result | None  # built on demand
 
     def __init__(
         self,
@@ -197,9 +202,7 @@ class TrustRegionNLP(Optimizer):
             self._adopt(run, stop)
 
     def _adopt(self, run: Run, stop: Verdict | None) -> None:
-        self._run, self._stop, self._seconds = run, stop, 0.0
-        self._extras: tuple[Any, ...] = ()
-        self._result: Result | None = None
+        self._run, self._stop, self._seconds, self._extras, self._result = run, stop, 0.0, (), None
 
     def _session(self, closure: Closure | None) -> Session:
         return Session(_checked(closure), self.param_groups, self._options, self._process_group)
@@ -244,7 +247,8 @@ def _checked(closure: Closure | None) -> Closure:
     # Lightning wraps every closure in a partial that holds the module.
     if isinstance(closure, partial) and any(getattr(a, "automatic_optimization", None) is True for a in closure.args):
         raise TypeError(
-            "Lightning's automatic optimization calls backward() and cannot carry (loss, h, g). Use manual optimization:\n"
+            "Lightning's automatic optimization calls backward() and cannot carry (loss, h, g). "
+            "Use manual optimization:\n"
             "    def __init__(self):\n"
             "        ...\n"
             "        self.automatic_optimization = False\n"

@@ -39,7 +39,9 @@ def largest(values: Array | Tensor) -> float:
     """The largest magnitude, 0 if there is none."""
     if 0 in values.shape:
         return 0.0
-    if isinstance(values, Tensor) and values.numel() > 10**4:  # one pass, and no copy
+    if not isinstance(values, Tensor):
+        return float(abs(values).max())
+    if values.numel() > 10**4:  # one pass, and no copy
         least, most = torch.aminmax(values)
         return float(torch.maximum(-least, most))
-    return float(abs(values).max())
+    return float(values.abs().max())

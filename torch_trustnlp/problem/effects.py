@@ -136,7 +136,7 @@ def without_tf32() -> Iterator[None]:
         try:
             precision, convolutions = torch.get_float32_matmul_precision(), cudnn.allow_tf32
         except RuntimeError:
-            for owner in (matmul, cudnn.conv):
+            for owner in (matmul, cudnn.conv):  # type: ignore[attr-defined]
                 stack.callback(setattr, owner, "fp32_precision", owner.fp32_precision)
                 owner.fp32_precision = "ieee"
         else:

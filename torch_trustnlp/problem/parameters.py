@@ -162,8 +162,8 @@ def _bounds(group: Group, parameter: Tensor, index: int) -> tuple[Tensor, Tensor
     upper = _bound(group["upper"], math.inf, parameter, f"upper of group {index}")
     empty = ~(lower <= upper) | (lower == math.inf) | (upper == -math.inf)
     if empty.any():
-        low, high = (bound.expand(empty.shape)[empty][0].item() for bound in (lower, upper))
-        raise ValueError(f"group {index} needs lower <= upper with a finite value between, not {low} and {high}")
+        pair = " and ".join(str(bound.expand(empty.shape)[empty][0].item()) for bound in (lower, upper))
+        raise ValueError(f"group {index} needs lower <= upper with a finite value between, not {pair}")
     low, high = lower.to(parameter.dtype), upper.to(parameter.dtype)
     inner_low = torch.where(low < lower, low.nextafter(high), low)
     inner_high = torch.where(high > upper, high.nextafter(inner_low), high)

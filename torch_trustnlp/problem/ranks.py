@@ -29,7 +29,7 @@ class Ranks:
 
     def sum(self, values: Tensor) -> Tensor:
         """The sum over ranks, differentiable to any order."""
-        return values if self.size == 1 else cast(Tensor, _AllReduce.apply(values, self))
+        return values if self.size == 1 else cast(Tensor, _AllReduce.apply(values, self))  # type: ignore[no-untyped-call]
 
     def mean(self, values: Tensor) -> Tensor:
         return values if self.size == 1 else self.sum(values) / self.size

@@ -33,7 +33,7 @@ def data_sum(fn: Callable[[Chunk], Sums], chunks: Iterable[Chunk]) -> Sums:
         total = sum(map(source.values, chunks))
     else:
         trace.chunked = True
-        total = _Total.apply(source, *trace.parameters.tensors)
+        total = _Total.apply(source, *trace.parameters.tensors)  # type: ignore[no-untyped-call]
     if not source.templates:
         raise ValueError("data_sum got no chunks")
     assert isinstance(total, Tensor)
@@ -107,7 +107,7 @@ class _Total(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *_Pullback.apply(ctx.source, cotangent, *ctx.source.parameters)
+        return None, *_Pullback.apply(ctx.source, cotangent, *ctx.source.parameters)  # type: ignore[no-untyped-call]
 
 
 class _Pullback(torch.autograd.Function):

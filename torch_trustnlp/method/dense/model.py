@@ -20,15 +20,12 @@ class Local:
     """Values and first derivatives at a point, in the user's units."""
 
     def __init__(self, point: Point) -> None:
-        self.x, self.constraints, self.equalities = (
-            to_host(point.x),
-            to_host(point.constraints),
-            point.layout.equalities,
-        )
+        self.x, self.constraints = to_host(point.x), to_host(point.constraints)
+        self.equalities = point.layout.equalities
         rows = to_host(point.jacobian)
         self.gradient, self.jacobian, self.finite = rows[0], rows[1:], bool(np.isfinite(rows).all())
         bounds, infinite = point.parameters.bounds, np.full(len(self.x), np.inf)
-        self.lower, self.upper = (-infinite, infinite) if bounds is None else map(to_host, bounds)
+        self.lower, self.upper = (-infinite, infinite) if bounds is None else (to_host(bounds[0]), to_host(bounds[1]))
         self.cutoff = RANK_CUTOFF[point.eps < 1e-10]
 
     @staticmethod

@@ -15,7 +15,6 @@ from ...problem.residuals import Residuals
 from ..merit import Merit
 from .state import MatrixFreeState
 
-
 FACES = 8  # of the bounds that one step may visit
 
 

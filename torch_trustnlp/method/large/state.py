@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -51,9 +51,9 @@ class MatrixFreeState:
     secants: Secants
     whitening: Whitening
     damping: float = 0.0  # of the last Gauss-Newton step, times its length
-    phase: Phase = Phase()
+    phase: Phase = field(default_factory=Phase)
     # The schedule of multiplier updates.
-    window: Window = Window()
+    window: Window = field(default_factory=Window)
     windows: int = 0
     hurried: bool = False  # the multipliers lag, so windows are halved
     total_decrease: float = 0.0
