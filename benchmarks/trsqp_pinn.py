@@ -92,7 +92,8 @@ def main() -> None:
             figures[f"{name}, {label}"] = errors
             each = ", ".join(f"{error:.2g}" for error in errors)
             print(
-                f"{name}, {label}: median error {statistics.median(errors):.2g} ({each}; published {case.published}), violation up to {max(violations):.0e}",
+                f"{name}, {label}: median error {statistics.median(errors):.2g} ({each}; "
+                f"published {case.published}), violation up to {max(violations):.0e}",
                 flush=True,
             )
     save("trsqp_pinn", figures)

@@ -115,7 +115,7 @@ def test_parameter_dtype(dtype, remedy):
 
 
 def test_integer_start():
-    with pytest.raises(TypeError, match="x0 has dtype torch.int64"):
+    with pytest.raises(TypeError, match=r"x0 has dtype torch\.int64"):
         minimize(lambda x: x @ x, torch.tensor([1, 2]))
 
 

@@ -104,7 +104,7 @@ def observe(tracked: Tracked, point: Point, last_step: Tensor, pace: float, *, w
     surprise = np.where(present, seen - carried, 0)
     latest = np.stack([surprise, abs(surprise)]) * (counts > 1)
     surprises = tracked.surprises + SURPRISE_WEIGHT * present * (latest - tracked.surprises)
-    # Surprises of one sign are no noise: the estimate has fallen behind, and must forget faster (Trigg and Leach, 1967).
+    # Surprises of one sign are no noise: the estimate has fallen behind, and must forget faster.
     lag = (surprises[0] / np.where(surprises[1] > 0, surprises[1], 1)) ** 4 * (counts > WARM_UP)
     weight = np.maximum(np.maximum(first, LAG_WEIGHT * lag), VALUE_WEIGHT * max(pace**0.5, 0.05))
     return tracked._replace(values=carried + weight * surprise, counts=counts, surprises=surprises, rows=rows)
