@@ -71,6 +71,13 @@ def odd_parameters():
     return model, lambda: model(inputs)
 
 
+def weight_normalised():
+    layer = parametrizations.weight_norm(nn.Linear(3, 3))
+    with torch.no_grad():  # the same function; shorter directions would be drawn into their singularity at zero
+        layer.parametrizations.weight.original1.mul_(4)
+    return plain(mlp(layer), 8, 3)
+
+
 def sparse_embedding():
     model, tokens = nn.Embedding(6, 2, sparse=True).double(), torch.tensor([0, 2, 2, 5])
     return model, lambda: model(tokens).tanh()
@@ -86,7 +93,7 @@ MODELS = {
     "checkpointing": checkpointed,
     "compile": compiled,
     "orthogonal parametrization": lambda: plain(mlp(parametrizations.orthogonal(nn.Linear(3, 3))), 8, 3),
-    "weight norm": lambda: plain(mlp(parametrizations.weight_norm(nn.Linear(3, 3))), 8, 3),
+    "weight norm": weight_normalised,
     "tied": tied,
     "frozen, unused, empty, strided": odd_parameters,
     "sparse gradient": sparse_embedding,

@@ -33,7 +33,7 @@ class Merit(Generic[Vector]):
 
     def estimate(self, constraints: Vector) -> Vector:
         """The multipliers whose Lagrangian has the same gradient as Φ."""
-        return (self.multipliers + self.penalties * constraints) * (constraints > self.floor)
+        return (self.multipliers + self.penalties * constraints) * (constraints > self.floor) + 0.0  # never -0
 
 
 def reduction_ratio(actual: float, predicted: float, noise: float) -> float:

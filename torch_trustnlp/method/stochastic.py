@@ -30,10 +30,11 @@ from .tracking import Tracked, enrol, observe
 MAX_RADIUS = 0.015  # root mean square over the entries of x
 FAIR = 0.25  # a ratio that lets the radius creep up
 # The newest batch's weight in each running estimate.
-MOMENTUM, METRIC_WEIGHT, MULTIPLIER_WEIGHT = 0.3, 0.01, 0.05
-INTERVAL = 4  # steps between samples of the covariance and of the tracked rows' gradients
+MOMENTUM, METRIC_WEIGHT, MULTIPLIER_WEIGHT = 0.1, 0.01, 0.02
+INTERVAL = 8  # steps between samples of the covariance and of the tracked rows' gradients
 REFRESH = 8  # samples between factorisations of the covariance
 APPROACH = 0.05  # the share of its distance from the boundary that a tracked row may cover, or must repair, per step
+ANNEALED = 0.5  # the pace below which an unbiased estimate of the rows is worth more than one batch in INTERVAL
 REPAIR_SHARE = 0.3  # of the region, for any one row
 RIDGE = 1e-4  # on the normalised Gram matrix of the rows, which may be dependent
 NORMAL_ITERATIONS = 3
@@ -79,6 +80,10 @@ class StochasticState:
     last_step: Tensor
     tracked: Tracked
     geometry: Geometry | None = None
+
+    def pace(self, lr: float) -> float:
+        """The region, against the largest that it can have been."""
+        return self.radius * lr / (MAX_RADIUS * self.largest_lr or 1.0)
 
 
 class CappedRule:
@@ -140,7 +145,7 @@ class Stochastic(Method):
         if state.tracked.blocks and radius:
             geometry = (state.geometry if shares is None else None) or Geometry.of(state.tracked.rows, metric)
             state.geometry = geometry if shares is None else None
-            change = _multiplier_change(state, geometry, rate, limit)
+            change = _multiplier_change(state, geometry, rate, limit, state.pace(parameters.lr))
             gradient = gradient.addmv(state.tracked.rows.T, to_device(change, gradient))
         step = _within(metric(gradient), -rate, limit)
         predicted = max(0.0, -float(gradient @ step))
@@ -158,7 +163,7 @@ class Stochastic(Method):
         """Fold this batch into the estimates. Returns its Lagrangian's gradient, and the multipliers in it."""
         state, lr, old = self.state, point.parameters.lr, self.state.tracked
         state.steps, state.largest_lr = state.steps + 1, max(state.largest_lr, lr)
-        pace, sampling = state.radius * lr / (MAX_RADIUS * state.largest_lr or 1.0), state.steps % INTERVAL == 0
+        pace, sampling = state.pace(lr), state.steps % INTERVAL == 0
         state.tracked = tracked = observe(enrol(old, point), point, state.last_step, pace, with_rows=sampling)
 
         multipliers: Tensor | None = tracked.spread(tracked.multipliers, point)
@@ -169,7 +174,9 @@ class Stochastic(Method):
         if not math.isfinite(size := norm(sample)):
             raise undifferentiable_start(point)
 
-        state.momentum = state.momentum.lerp(sample, max(MOMENTUM, 1 / state.steps))
+        # Noise that is in both the steps and the rows' gradients makes the estimates drift to the feasible side.
+        if not (sampling and tracked.blocks and pace < ANNEALED):
+            state.momentum = state.momentum.lerp(sample, max(MOMENTUM, 1 / state.steps))
         state.mean_square += max(METRIC_WEIGHT, 1 / state.steps) * (size**2 / len(sample) - state.mean_square)
         if size > 0 and (sampling or state.steps <= REFRESH):
             state.whitening, state.geometry = state.whitening.updated(sample / math.sqrt(state.mean_square), 1.0), None
@@ -187,10 +194,13 @@ def _shares(state: StochasticState, point: Point) -> Tensor | None:
     return ~blocked if shares is None else shares * ~blocked
 
 
-def _multiplier_change(state: StochasticState, geometry: Geometry, rate: float, limit: float) -> Array:
-    """The dual of: minimise m's + ½ s'(rate x M)⁻¹s, subject to the tracked rows linearised."""
+def _multiplier_change(state: StochasticState, geometry: Geometry, rate: float, limit: float, pace: float) -> Array:
+    """The dual of: minimise m's + ½ s'(rate x M)⁻¹s, subject to the tracked rows linearised.
+
+    Repairs slow down with the estimates. At a fixed speed they would need ever larger multipliers as lr falls.
+    """
     tracked, most = state.tracked, REPAIR_SHARE * limit * geometry.speeds
-    repair = (APPROACH * tracked.values).clip(np.where(tracked.equality, -most, -np.inf), most)
+    repair = (APPROACH * math.sqrt(pace) * tracked.values).clip(np.where(tracked.equality, -most, -np.inf), most)
     target = repair / rate - to_host(geometry.images @ state.momentum) + geometry.gram @ tracked.multipliers
     return np.asarray(geometry.multipliers(target, tracked.equality) - tracked.multipliers)
 

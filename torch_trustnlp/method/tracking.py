@@ -14,7 +14,9 @@ from ..problem.residuals import samples_behind
 
 MAX_ROWS = 32  # each holds two parameter-sized vectors and costs backward passes
 VALUE_WEIGHT = 0.012  # the newest batch's, at full radius. Shorter steps allow longer averages
-SURPRISE_WEIGHT, LAG_WEIGHT = 0.04, 0.5
+SURPRISE_WEIGHT = 0.04
+CHANCE = 0.5  # mean surprise over mean size of surprise: noise alone gives about a third of this
+LAG_WEIGHT = 0.5  # the newest batch's, when all surprises have one sign
 ROW_WEIGHT = 0.09
 WARM_UP = 8  # batches in which a new row's gradient is taken every time
 
@@ -85,7 +87,7 @@ def enrol(tracked: Tracked, point: Point) -> Tracked:
 def observe(tracked: Tracked, point: Point, last_step: Tensor, pace: float, *, with_rows: bool) -> Tracked:
     """Carry the estimates along the last step, and blend in this batch. A row that is NaN counts as missing.
 
-    `pace` is the region against the largest that it has been. Gradients only steer, so they may lag.
+    A lower `pace` allows a longer average. Gradients only steer, so they may lag.
     """
     if not tracked.blocks:
         return tracked
@@ -105,7 +107,8 @@ def observe(tracked: Tracked, point: Point, last_step: Tensor, pace: float, *, w
     latest = np.stack([surprise, abs(surprise)]) * (counts > 1)
     surprises = tracked.surprises + SURPRISE_WEIGHT * present * (latest - tracked.surprises)
     # Surprises of one sign are no noise: the estimate has fallen behind, and must forget faster.
-    lag = (surprises[0] / np.where(surprises[1] > 0, surprises[1], 1)) ** 4 * (counts > WARM_UP)
+    one_sided = abs(surprises[0]) / np.where(surprises[1] > 0, surprises[1], 1)
+    lag = ((one_sided - CHANCE).clip(min=0) / (1 - CHANCE)) ** 2 * (counts > WARM_UP)
     weight = np.maximum(np.maximum(first, LAG_WEIGHT * lag), VALUE_WEIGHT * max(pace**0.5, 0.05))
     return tracked._replace(values=carried + weight * surprise, counts=counts, surprises=surprises, rows=rows)
 
