@@ -17,7 +17,7 @@ VALUE_WEIGHT = 0.012  # the newest batch's, at full radius. Shorter steps allow 
 SURPRISE_WEIGHT = 0.04
 CHANCE = 0.5  # mean surprise over mean size of surprise: noise alone gives about a third of this
 LAG_WEIGHT = 0.5  # the newest batch's, when all surprises have one sign
-ROW_WEIGHT = 0.09
+ROW_WEIGHT, LENGTH_WEIGHT = 0.09, 0.5
 WARM_UP = 8  # batches in which a new row's gradient is taken every time
 
 
@@ -99,10 +99,9 @@ def observe(tracked: Tracked, point: Point, last_step: Tensor, pace: float, *, w
     carried = tracked.values + to_host(rows @ last_step)
     first = 1 / np.maximum(counts, 1)  # plain averages, until there are enough batches
     if with_rows or (counts[present] <= WARM_UP).any():
-        fresh = _gradients(point, tracked)
-        weights = to_device(np.maximum(first, ROW_WEIGHT)[here] * present[here], rows) * fresh.sum(1).isfinite()
+        weights = to_device(np.maximum(first, ROW_WEIGHT)[here] * present[here], rows)
         rows = rows.clone()
-        rows[here] = rows[here].lerp(fresh.nan_to_num(0, 0, 0), weights[:, None])
+        rows[here] = _blended(rows[here], _gradients(point, tracked), weights)
     surprise = np.where(present, seen - carried, 0)
     latest = np.stack([surprise, abs(surprise)]) * (counts > 1)
     surprises = tracked.surprises + SURPRISE_WEIGHT * present * (latest - tracked.surprises)
@@ -111,6 +110,17 @@ def observe(tracked: Tracked, point: Point, last_step: Tensor, pace: float, *, w
     lag = ((one_sided - CHANCE).clip(min=0) / (1 - CHANCE)) ** 2 * (counts > WARM_UP)
     weight = np.maximum(np.maximum(first, LAG_WEIGHT * lag), VALUE_WEIGHT * max(pace**0.5, 0.05))
     return tracked._replace(values=carried + weight * surprise, counts=counts, surprises=surprises, rows=rows)
+
+
+def _blended(rows: Tensor, fresh: Tensor, weights: Tensor) -> Tensor:
+    """Running means of the gradients, which forget their length faster than their direction.
+
+    A batch measures that one number well, and a stale length would make every step seem to repair more than it did.
+    """
+    weights, fresh = weights * fresh.sum(1).isfinite(), fresh.nan_to_num(0, 0, 0)
+    along = ((fresh * rows).sum(1) / rows.square().sum(1)).nan_to_num(1, 1, 1).clamp(0, 2)
+    stretch = (LENGTH_WEIGHT - weights).clamp(min=0) * (weights > 0) * (along - 1)
+    return rows.lerp(fresh, weights[:, None]).addcmul_(rows, stretch[:, None])
 
 
 def _gradients(point: Point, tracked: Tracked) -> Tensor:
