@@ -11,7 +11,7 @@ from ..result import Status
 from .dense.paper import PaperMethod, PaperState
 from .dense.safeguarded import Safeguarded, SafeguardedState
 from .iteration import Method, State
-from .large.gauss_newton import jacobian_is_cheap
+from .large.gauss_newton import approximation
 from .large.method import MatrixFree
 from .large.state import MatrixFreeState
 from .stochastic import Stochastic, StochasticState
@@ -29,10 +29,7 @@ def start(point: Point, options: Options) -> State:
     if _is_dense(point, options):
         curvature = _curvature(point, options, "exact")
         return (PaperMethod if options.method == "paper" else Safeguarded).start(point, curvature)
-    least_squares = options.hessian == "auto" and jacobian_is_cheap(point)
-    return MatrixFree.start(
-        point, options, _curvature(point, options, "gauss-newton" if least_squares else "quasi-newton")
-    )
+    return MatrixFree.start(point, options, _curvature(point, options, approximation(point)))
 
 
 def resume(state: State, point: Point, options: Options) -> Method:

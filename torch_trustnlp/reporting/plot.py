@@ -28,11 +28,12 @@ def plot(result: Result) -> Figure:
     figure = pyplot.figure(figsize=(12, 6.5), layout="constrained")
     figure.suptitle(f"{result.status.name} after {result.iterations} iterations")
     axes = figure.subplot_mosaic("OCR;MPP")
+    penalty = ["penalty"] * any(record.penalty for record in result.history)  # mini-batch steps have none
     panels = {
         "O": ("Objective", ["objective"]),
         "C": ("Convergence", ["violation", "optimality"]),
         "R": ("Trust region", ["radius", "step_norm"]),
-        "M": ("Multipliers and penalty", ["max_multiplier", "penalty"]),
+        "M": ("Multipliers and penalty", ["max_multiplier", *penalty]),
     }
     for key, (title, names) in panels.items():
         _draw_history(axes[key], result, names)

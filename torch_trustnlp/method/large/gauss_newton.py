@@ -37,6 +37,11 @@ def jacobian_is_cheap(point: Point) -> bool:
     return undeclared <= FEW_ROWS and rows * columns * min(rows, columns) <= WORTHWHILE_FLOPS
 
 
+def approximation(point: Point) -> str:
+    """The curvature that `hessian="auto"` starts with, and returns to when exact products do not pay."""
+    return "gauss-newton" if jacobian_is_cheap(point) else "quasi-newton"
+
+
 class GaussNewton(Model):
     """½‖r + Js‖² for residuals and penalties together, plus one number for the curvature of the rest of the loss.
 

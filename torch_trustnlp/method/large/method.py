@@ -24,7 +24,7 @@ from ..escape import Jump, escape
 from ..iteration import Method, Step
 from ..termination import SINGULAR, Assessment, Scales, Tolerances, infeasible, kkt_test, stalled, unbounded
 from . import penalty
-from .gauss_newton import GaussNewton, jacobian_is_cheap
+from .gauss_newton import GaussNewton, approximation, jacobian_is_cheap
 from .models import Model, Newton, QuasiNewton
 from .restoration import PASS_SHARE, restore
 from .scales import measured, row_lengths, row_sizes
@@ -198,7 +198,7 @@ class MatrixFree(Method):
             state.scales = self._measured(point)
         if phase.least_error > PHASE_GAIN * phase.first_error and (slow or state.curvature == "exact"):
             length *= 1.5
-            self._switch(point, "quasi-newton" if state.curvature == "exact" else "exact")
+            self._switch(point)
         state.phase = Phase(length, first_error=phase.least_error)
 
     def _resize(self, point: Point) -> None:
@@ -233,14 +233,15 @@ class MatrixFree(Method):
             better = error < 0.9 * state.least_error
             state.idle_steps, state.least_error = (0, error) if better else (state.idle_steps + 1, state.least_error)
 
-    def _switch(self, point: Point, curvature: str) -> None:
+    def _switch(self, point: Point) -> None:
+        """Between exact curvature and the approximation that suits the problem."""
         if self.options.hessian == "auto" and point.problem.ledger.second_order:
-            self.state.curvature = curvature
+            self.state.curvature = approximation(point) if self.state.curvature == "exact" else "exact"
 
     def _change_model(self, point: Point, assessment: Assessment) -> None:
         """The merit function cannot be lowered from here: update it, and try other curvature."""
         state = self.state
-        self._switch(point, "quasi-newton" if state.curvature == "exact" else "exact")
+        self._switch(point)
         if state.recoveries % 2 == 0:
             state.secants = state.secants.cleared()
         state.multipliers, state.window = assessment.multipliers, Window()

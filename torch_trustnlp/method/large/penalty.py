@@ -74,7 +74,8 @@ def fits_constraints_as_residuals(state: MatrixFreeState, point: Point) -> bool:
     rises if the constraints are all that is left of the merit function.
     """
     weight, objective = gain(state, point), abs(point.objective)
-    if state.curvature != "gauss-newton" or weight < 0.01 * objective or state.window.decrease < 0.002 * weight:
+    slow = state.window.decrease < 0.002 * max(weight, objective)
+    if state.curvature != "gauss-newton" or weight < 0.01 * objective or slow:
         return False
     state.total_decrease, state.window = state.total_decrease + state.window.decrease, Window()
     if objective < 1e-3 * weight and weight < 0.01 * state.total_decrease:
