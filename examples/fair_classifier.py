@@ -14,9 +14,8 @@ LIMIT = 0.02
 def train(constrained: bool, device: str, rows: int, steps: int) -> dict:
     x, y, groups = load_adult(device)
     torch.manual_seed(0)
-    model = nn.Sequential(nn.Linear(x.shape[1], 64), nn.Tanh(), nn.Linear(64, 32), nn.Tanh(), nn.Linear(32, 1)).to(
-        device
-    )
+    model = nn.Sequential(nn.Linear(x.shape[1], 64), nn.Tanh(), nn.Linear(64, 32), nn.Tanh(), nn.Linear(32, 1))
+    model.to(device)
 
     def loss_and_gaps() -> tuple[torch.Tensor, torch.Tensor]:
         logits = model(x[:rows])[:, 0]

@@ -32,11 +32,8 @@ def main(argv: list[str] | None = None) -> dict:
         return grad(grad(u))(t) + damping * grad(u)(t) + stiffness * u(t)
 
     def closure() -> tuple:
-        return (
-            mean_square(per_sample(lambda t, y: u(t) - y, times, positions)),
-            {"motion": per_sample(motion, nodes)},
-            None,
-        )
+        misfit = mean_square(per_sample(lambda t, y: u(t) - y, times, positions))
+        return misfit, {"motion": per_sample(motion, nodes)}, None
 
     optimizer = TrustRegionNLP(
         [
@@ -44,13 +41,11 @@ def main(argv: list[str] | None = None) -> dict:
             {"params": [damping], "lower": 0.0, "upper": 2.0},
             {"params": [stiffness], "lower": 0.0},
         ],
-        tol=1e-4,
-        feasibility_tol=1e-6,
+        hessian="gauss-newton",
     )
     result = optimizer.solve(closure, max_iter=100 if args.quick else 300)
-    print(
-        f"{result}\ndamping {damping.item():.3f} (true {DAMPING}), stiffness {stiffness.item():.3f} (true {STIFFNESS})"
-    )
+    print(result)
+    print(f"damping {damping.item():.3f} (true {DAMPING}), stiffness {stiffness.item():.3f} (true {STIFFNESS})")
 
     grid = torch.linspace(0, 5, 200, **like)
     figure, axes = pyplot.subplots(figsize=(7, 3.5), layout="constrained")

@@ -12,7 +12,7 @@ from torch_trustnlp import TrustRegionNLP, data_sum
 
 def main(argv: list[str] | None = None) -> dict:
     args = parse(__doc__, __file__, argv)
-    rows, epochs = (4_000, 10) if args.quick else (26_000, 20)
+    rows, epochs = (4_000, 10) if args.quick else (26_000, 10)
     data = TensorDataset(*(part[:rows] for part in load_adult(args.device)))
     batches = DataLoader(data, sampler=BatchSampler(RandomSampler(data), 512, drop_last=False), batch_size=None)
     chunks = [data[start : start + 2_000] for start in range(0, rows, 2_000)]  # a DataLoader works here too
@@ -41,13 +41,10 @@ def main(argv: list[str] | None = None) -> dict:
             loss, _, g = problem(data_sum(sums, chunks))
         trace.append((loss.item(), g.max().clamp(min=0).item()))
 
-    def repair() -> tuple:
-        """With a constant objective, the steps move the parameters only as far as the constraints demand."""
-        loss, h, g = problem(data_sum(sums, chunks))
-        return torch.zeros_like(loss), h, g
-
-    result = TrustRegionNLP(model.parameters(), hessian="exact").solve(repair, max_iter=20)
-    final = problem(data_sum(sums, chunks))[0].item()
+    result = TrustRegionNLP(model.parameters()).solve(
+        lambda: problem(data_sum(sums, chunks)), max_iter=100, callback=lambda record: record.violation <= 1e-5
+    )
+    final = result.objective
     print(f"after {epochs} epochs: loss {trace[-1][0]:.4f}, violation {trace[-1][1]:.1e}")
     print(f"after {result.iterations} exact steps: loss {final:.4f}, violation {result.violation:.1e}")
 

@@ -47,9 +47,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_is_complete():
-    arguments = [
-        name for call in (TrustRegionNLP, TrustRegionNLP.solve) for name in inspect.signature(call).parameters
-    ]
+    arguments = [name for call in (TrustRegionNLP, TrustRegionNLP.solve) for name in inspect.signature(call).parameters]
     fields = [field.name for kind in (Result, Record) for field in dataclasses.fields(kind)]
     expected = {
         "api.md": {*torch_trustnlp.__all__, *arguments} - {"self", "unknown", "closure"},

@@ -65,7 +65,7 @@ def test_orthogonal_rnn(run):
 def test_mini_batches(run):
     figures = run("mini_batches")
     assert figures["result"].violation <= 1e-5
-    assert figures["result"].iterations <= 10
+    assert figures["result"].iterations <= 40
     assert figures["loss"] < figures["trace"][-1][0] + 0.02 < figures["trace"][0][0]
 
 

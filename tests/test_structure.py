@@ -1,5 +1,7 @@
 """per_sample and mean_square."""
 
+import itertools
+
 import pytest
 import torch
 from torch import nn
@@ -111,6 +113,14 @@ def test_auto_follows_sizes_and_declarations():
     assert first(Fit("dense", width=80, memory_budget=10**4)) == (True, "quasi-newton")
     fit = Fit("dense", width=80)
     assert first(fit, lambda: fit.model(fit.inputs).square().mean()) == (True, "quasi-newton")
+
+
+def test_auto_returns_to_gauss_newton_after_trying_exact_products():
+    fit = Fit("dense", width=80, lower=None, upper=None, tol=1e-14)
+    history = fit.optimizer.solve(fit.closure, max_iter=80).history
+    turns = [name for name, _ in itertools.groupby(record.hessian for record in history)]
+    assert turns[:3] == ["gauss-newton", "exact", "gauss-newton"]
+    assert "quasi-newton" not in turns
 
 
 def test_gauss_newton_without_residuals_says_so():
