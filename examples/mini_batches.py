@@ -12,7 +12,7 @@ from torch_trustnlp import TrustRegionNLP, data_sum
 
 def main(argv: list[str] | None = None) -> dict:
     args = parse(__doc__, __file__, argv)
-    rows, epochs = (4_000, 10) if args.quick else (26_000, 10)
+    rows, epochs = 4_000 if args.quick else 26_000, 10
     data = TensorDataset(*(part[:rows] for part in load_adult(args.device)))
     batches = DataLoader(data, sampler=BatchSampler(RandomSampler(data), 512, drop_last=False), batch_size=None)
     chunks = [data[start : start + 2_000] for start in range(0, rows, 2_000)]  # a DataLoader works here too

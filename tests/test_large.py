@@ -60,6 +60,20 @@ def test_ill_conditioned_objective_with_rows_in_mixed_units():
     torch.testing.assert_close(result.eq_multipliers * units, multipliers, atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.parametrize("kind", ["equality", "inequality"])
+def test_a_new_optimizer_stays_near_a_solution_that_it_starts_at(kind):
+    a = 3 * torch.randn(40, 50, dtype=torch.float64)
+    solution = a / a.norm(dim=1, keepdim=True)
+
+    def fun(x):
+        rows = x.square().sum(1) - 1
+        return (x - a).square().sum(), *((rows, None) if kind == "equality" else (None, rows))
+
+    result = solved(fun, solution + 1e-4 * torch.randn_like(a))
+    assert max(record.violation for record in result.history) < 1e-2
+    torch.testing.assert_close(result.x, solution, atol=1e-6, rtol=0)
+
+
 def test_auto_hands_over_to_exact_curvature_when_progress_is_slow():
     def chain(x):
         return 1 + 1e4 * (x[1:] - x[:-1]).square().sum() + (x[0] - 1) ** 2 + (x[-1] + 1) ** 2

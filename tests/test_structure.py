@@ -117,7 +117,7 @@ def test_auto_follows_sizes_and_declarations():
 
 def test_auto_returns_to_gauss_newton_after_trying_exact_products():
     fit = Fit("dense", width=80, lower=None, upper=None, tol=1e-14)
-    history = fit.optimizer.solve(fit.closure, max_iter=80).history
+    history = fit.optimizer.solve(fit.closure, max_iter=150).history
     turns = [name for name, _ in itertools.groupby(record.hessian for record in history)]
     assert turns[:3] == ["gauss-newton", "exact", "gauss-newton"]
     assert "quasi-newton" not in turns

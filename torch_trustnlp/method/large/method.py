@@ -26,6 +26,7 @@ from ..termination import SINGULAR, Assessment, Scales, Tolerances, infeasible, 
 from . import penalty
 from .gauss_newton import GaussNewton, approximation, jacobian_is_cheap
 from .models import Model, Newton, QuasiNewton
+from .multipliers import balancing_multipliers
 from .restoration import PASS_SHARE, restore
 from .scales import measured, row_lengths, row_sizes
 from .state import MatrixFreeState, Phase, Window
@@ -35,6 +36,7 @@ from .tangential import TangentialStep, tangential_step
 # settle in a region that suits only itself, so there it starts high and stays so until the run has arrived.
 FIRST_PENALTY, FIRST_PENALTY_FAR = 0.1, 3.0
 FAR, ARRIVED = 0.5, 0.02
+FIRST_PENALTY_WARM = 30.0  # near a solution, where a low one would only let the point drift away
 PAIRS, PAIRS_BEYOND_CACHE, CACHE_SIZE = 36, 10, 10**5  # long vectors make each pair cost real bandwidth
 PATIENCE = {"quasi-newton": 50, "gauss-newton": 12, "exact": 8}  # steps lost in rounding
 STAGNANT_WINDOWS = 3  # in which the penalty rose as fast as it can and the violation stayed
@@ -66,13 +68,14 @@ class MatrixFree(Method):
         # How far the start is from feasibility: the length of the Cauchy step on the violation.
         far = distance > 0 and distance**2 > FAR * norm(point.gradient(distances / sizes, objective=False))
         stakes = norm(gradient) * extent or abs(point.objective) or 1.0  # what the objective may gain
-        weight = FIRST_PENALTY_FAR if far else FIRST_PENALTY
+        multipliers = None if far else balancing_multipliers(point, sizes)
+        cold = 1.0 if curvature == "gauss-newton" else FIRST_PENALTY_FAR if far else FIRST_PENALTY
         pairs = PAIRS if len(point.x) <= CACHE_SIZE else PAIRS_BEYOND_CACHE
         return MatrixFreeState(
             curvature=curvature,
-            penalty=(1.0 if curvature == "gauss-newton" else weight) * stakes / max(1.0, distance**2),
+            penalty=(cold if multipliers is None else FIRST_PENALTY_WARM) * stakes / max(1.0, distance**2),
             arrival=ARRIVED * distance if far else math.inf,
-            multipliers=torch.zeros_like(point.constraints),
+            multipliers=torch.zeros_like(point.constraints) if multipliers is None else multipliers,
             sizes=sizes,
             violation_cap=2 * max(distance, extent),
             scales=Scales(largest(gradient), largest(gradient), 0.0, sizes, torch.zeros_like(sizes)),
