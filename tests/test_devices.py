@@ -25,6 +25,27 @@ def test_no_tensor_is_made_without_its_device(mode):
     assert torch.equal(fit.x, Fit(mode).steps(13).x)
 
 
+@pytest.mark.parametrize("stochastic", [False, True])
+def test_nor_for_a_wide_layer_whose_run_is_resumed(stochastic):
+    target = torch.randn(150, 140)
+
+    def run(*stretches):
+        w, saved = torch.zeros_like(target, requires_grad=True), None
+        for steps in stretches:
+            optimizer = TrustRegionNLP([w], stochastic=stochastic)
+            if saved:
+                optimizer.load_state_dict(saved)
+            for _ in range(steps):
+                optimizer.step(lambda: ((w - target).cosh().mean(), None, w[:2].square().sum(1) - 1))
+            saved = optimizer.state_dict()
+        return w
+
+    with torch.device("meta"):
+        resumed = run(9, 5)
+    assert torch.equal(resumed, run(14))
+    assert (resumed - target).norm() < target.norm()
+
+
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_nor_on_the_way_to_a_verdict_or_over_chunks(matrix_free):
     start = torch.ones(2, dtype=torch.float64)

@@ -4,6 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torch_trustnlp.linalg import covariance
 from torch_trustnlp.linalg.arrays import largest, norm
 from torch_trustnlp.linalg.ball import least_squares_ball, solve_ball
 from torch_trustnlp.linalg.gram import Gram
@@ -122,6 +123,34 @@ def test_whitening_lowers_the_condition_of_a_kronecker_hessian():
     torch.testing.assert_close(metric, metric.T)
     values = torch.linalg.eigvals(metric * hessian).real
     assert 0 < values.max() / values.min() < 15
+
+
+@pytest.mark.parametrize("units", [1e-6, 1.0, 1e6])
+def test_a_long_side_follows_its_leading_directions_and_its_diagonal(units):
+    mixing = torch.cat([3 * torch.randn(200, 4), torch.logspace(-0.2, 0.2, 200).diag()], 1)
+    estimate = covariance.empty(torch.zeros(200, 100), room=20_000)
+    for _ in range(40):
+        estimate = covariance.accumulated(estimate, units * mixing @ torch.randn(204, 100), 1.0, 0.95)
+    root, identity = covariance.inverse_root(estimate, 2.0), torch.eye(200)
+    matrix = covariance.from_left(root, identity)
+    assert estimate.numel() < 200 * 20
+    torch.testing.assert_close(matrix, covariance.from_right(identity.clone(), root))
+    torch.testing.assert_close(matrix, covariance.from_left(root, identity[None])[0])
+    truth = mixing @ mixing.T
+    truth = truth / truth.diagonal().mean() + covariance.DAMPING * identity
+    whitened = torch.linalg.eigvalsh(matrix @ truth @ matrix)
+    assert whitened.median().item() == pytest.approx(2.0**2, rel=0.2)
+    assert 0 < whitened.max() / whitened.min() < torch.linalg.cond(truth) / 30
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_whitening_stays_positive_definite_on_samples_of_low_rank(rank):
+    whitening = Whitening([(150, 130)])
+    sample = (torch.randn(150, rank) @ torch.randn(rank, 130)).flatten()
+    for _ in range(10):
+        whitening = whitening.updated(sample, 1.0)
+    for vector in (sample + 1e-3, torch.randn(150 * 130)):
+        assert 0 < vector @ whitening(vector) < torch.inf
 
 
 @pytest.mark.parametrize("shape", [(700, 300), (300, 700)])

@@ -43,5 +43,5 @@ def largest(values: Array | Tensor) -> float:
         return float(abs(values).max())
     if values.numel() > 10**4:  # one pass, and no copy
         least, most = torch.aminmax(values)
-        return float(torch.maximum(-least, most))
+        return abs(float(torch.maximum(-least, most)))  # never -0.0
     return float(values.abs().max())

@@ -13,8 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-FULL_SIDE = 128  # a longer side gets a diagonal factor: a full one would cost as much as the layer itself
-DAMPING = 0.03  # of the mean eigenvalue: it limits the stretch of directions that have not been seen
+from . import covariance
 
 
 @dataclass(frozen=True)
@@ -37,18 +36,19 @@ class Whitening:
         """Apply it to a vector, or to each row of a matrix."""
         if not self.roots:
             return vectors
-        parts = []
-        for matrix, (left, right) in zip(self._matrices(vectors), self.roots, strict=True):
-            matrix = left @ matrix if left.dim() == 2 else left[:, None] * matrix
-            parts.append((matrix @ right if right.dim() == 2 else matrix.mul_(right)).flatten(-2))
+        parts = [
+            covariance.from_right(covariance.from_left(left, matrix), right).flatten(-2)
+            for matrix, (left, right) in zip(self._matrices(vectors), self.roots, strict=True)
+        ]
         return torch.cat(parts, -1)
 
     def updated(self, sample: Tensor, weight: float) -> Whitening:
-        old = self.covariances or [(None, None)] * len(self.shapes)
-        covariances = tuple(
-            (_accumulate(left, matrix, weight, self.forgetting), _accumulate(right, matrix.T, weight, self.forgetting))
-            for matrix, (left, right) in zip(self._matrices(sample), old, strict=True)
-        )
+        def add(old: Tensor | None, matrix: Tensor) -> Tensor:
+            old = covariance.empty(matrix, len(sample)) if old is None else old
+            return covariance.accumulated(old, matrix, weight, self.forgetting)
+
+        pairs = zip(self._matrices(sample), self.covariances or [(None, None)] * len(self.shapes), strict=True)
+        covariances = tuple((add(left, matrix), add(right, matrix.T)) for matrix, (left, right) in pairs)
         grown = replace(self, samples=self.samples + 1, covariances=covariances)
         return grown if grown.samples % self.refresh else replace(grown, roots=grown._roots())
 
@@ -58,34 +58,11 @@ class Whitening:
 
     def _roots(self) -> tuple[tuple[Tensor, Tensor], ...]:
         """Each side is normalised on its own; the left one then takes the tensor's overall scale."""
-        traces = torch.stack([_diagonal(left).sum() for left, _ in self.covariances])
+        traces = torch.stack([covariance.diagonal(left).sum() for left, _ in self.covariances])
         sizes = traces.new_tensor([height * width for height, width in self.shapes])
         variances = (traces / sizes / (traces.sum() / sizes.sum())).nan_to_num(1.0)
-        scales = (variances + DAMPING**2).rsqrt()
+        scales = (variances + covariance.DAMPING**2).rsqrt()
         return tuple(
-            (scale * _inverse_root(left), _inverse_root(right))
+            (covariance.inverse_root(left, scale), covariance.inverse_root(right))
             for scale, (left, right) in zip(scales, self.covariances, strict=True)
         )
-
-
-def _accumulate(old: Tensor | None, matrix: Tensor, weight: float, forgetting: float) -> Tensor:
-    if 1 < len(matrix) <= FULL_SIDE:
-        if old is None:
-            return weight * matrix @ matrix.T
-        return torch.addmm(old, matrix, matrix.T, beta=forgetting, alpha=weight)
-    new = weight * matrix.square().sum(1)
-    return new if old is None else new.add_(old, alpha=forgetting)
-
-
-def _diagonal(covariance: Tensor) -> Tensor:
-    return covariance.diagonal() if covariance.dim() == 2 else covariance
-
-
-def _inverse_root(covariance: Tensor) -> Tensor:
-    relative = (covariance / _diagonal(covariance).mean()).nan_to_num(0, 0, 0)
-    if covariance.dim() == 1:
-        return (relative + DAMPING).rsqrt()
-    relative = relative.double()  # float32 eigh can fail to converge on matrices of low rank
-    relative.diagonal().add_(DAMPING)
-    values, vectors = torch.linalg.eigh(relative)
-    return (vectors * values.rsqrt() @ vectors.T).to(covariance.dtype)  # type: ignore[no-any-return]

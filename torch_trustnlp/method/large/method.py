@@ -37,7 +37,7 @@ from .tangential import TangentialStep, tangential_step
 FIRST_PENALTY, FIRST_PENALTY_FAR = 0.1, 3.0
 FAR, ARRIVED = 0.5, 0.02
 FIRST_PENALTY_WARM = 30.0  # near a solution, where a low one would only let the point drift away
-PAIRS, PAIRS_BEYOND_CACHE, CACHE_SIZE = 36, 10, 10**5  # long vectors make each pair cost real bandwidth
+PAIRS, PAIRS_BEYOND_CACHE, CACHE_SIZE = 36, 6, 10**5  # long vectors make each pair and sample cost bandwidth
 PATIENCE = {"quasi-newton": 50, "gauss-newton": 12, "exact": 8}  # steps lost in rounding
 STAGNANT_WINDOWS = 3  # in which the penalty rose as fast as it can and the violation stayed
 RECOVERIES = 6  # in a row without a better KKT error
@@ -223,7 +223,8 @@ class MatrixFree(Method):
         curvature, lengths = float(move @ change), (norm(move), norm(change))
         if curvature > 100 * trial.parameters.eps * lengths[0] * lengths[1] and 1e-30 < curvature < 1e30:
             state.secants = state.secants.added(move, change, curvature)
-            state.whitening = state.whitening.updated(change, 1 / curvature)
+            if len(move) <= CACHE_SIZE or not state.whitening.roots or state.window.steps % 2:
+                state.whitening = state.whitening.updated(change, 1 / curvature)
         elif state.curvature == "quasi-newton":
             state.secants = state.secants.cleared()
 

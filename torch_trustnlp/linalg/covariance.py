@@ -1,0 +1,101 @@
+"""A running covariance of a matrix's rows, and its damped inverse square root, in one of three forms.
+
+The shape tells the form: a square matrix in full, a vector for the diagonal alone, or a tall matrix whose first
+column is the diagonal and whose others are a factor F of the leading directions.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .arrays import irregular
+
+FULL_SIDE = 128  # beyond this a full matrix would cost as much as the layer itself
+RANK = 16  # a layer's inputs and errors lie mostly in a few directions; following more gains little
+DAMPING = 0.03  # of the mean eigenvalue: it limits the stretch of directions that have not been seen
+
+
+def empty(matrix: Tensor, room: int) -> Tensor:
+    """The zero covariance, in the best form that suits a model of `room` parameters."""
+    side, others = matrix.shape
+    if 1 < side <= FULL_SIDE:
+        return matrix.new_zeros(side, side)
+    if min(side, others) > 1 and 4 * RANK * side <= room:
+        return matrix.new_zeros(side, 1 + RANK)
+    return matrix.new_zeros(side)
+
+
+def accumulated(old: Tensor, matrix: Tensor, weight: float, forgetting: float) -> Tensor:
+    """forgetting x old + weight x MM'."""
+    if _is_full(old):
+        return torch.addmm(old, matrix, matrix.T, beta=forgetting, alpha=weight)
+    variances = (weight * matrix.square().sum(1)).add_(diagonal(old), alpha=forgetting)
+    if old.dim() == 1:
+        return variances
+    return torch.cat([variances[:, None], _leading(old[:, 1:], matrix, weight, forgetting)], 1)
+
+
+def diagonal(covariance: Tensor) -> Tensor:
+    if covariance.dim() == 1:
+        return covariance
+    return covariance.diagonal() if _is_full(covariance) else covariance[:, 0]
+
+
+def inverse_root(covariance: Tensor, scale: Tensor | float = 1.0) -> Tensor:
+    """Of the covariance over its mean eigenvalue, times `scale`. A tall result [d, V] stands for diag(d) - VV'."""
+    mean = diagonal(covariance).mean()
+    relative = (covariance / mean).nan_to_num(0, 0, 0)
+    if covariance.dim() == 1:
+        return scale * (relative + DAMPING).rsqrt()
+    relative = relative.double()  # float32 eigh can fail to converge on matrices of low rank
+    if _is_full(covariance):
+        relative.diagonal().add_(DAMPING)
+        values, vectors = torch.linalg.eigh(relative)
+        root: Tensor = scale * (vectors * values.rsqrt() @ vectors.T).to(covariance.dtype)
+        return root
+    # With D the rest of the diagonal and G = F / √D, this is D^-¼ (I + GG')^-½ D^-¼.
+    factor = relative[:, 1:] * mean.sqrt().nan_to_num(0, 0, 0)
+    entries = ((relative[:, :1] - factor.square().sum(1, keepdim=True)).clamp(min=0) + DAMPING).rsqrt()
+    values, vectors = torch.linalg.eigh((factor * entries).T @ (factor * entries))
+    stretch = (1 + values).sqrt()
+    directions = (scale * entries).sqrt() * (factor * entries) @ vectors * (stretch * (1 + stretch)).rsqrt()
+    return torch.cat([scale * entries, directions], 1).to(covariance.dtype)
+
+
+def from_left(root: Tensor, matrices: Tensor) -> Tensor:
+    if _is_full(root):
+        return root @ matrices
+    scaled = diagonal(root)[:, None] * matrices
+    return scaled if root.dim() == 1 else _less(scaled, root[:, 1:], (matrices.mT @ root[:, 1:]).mT)
+
+
+def from_right(matrices: Tensor, root: Tensor) -> Tensor:
+    """This may overwrite `matrices`."""
+    if _is_full(root):
+        return matrices @ root
+    if root.dim() == 1:
+        return matrices.mul_(root)
+    leading = matrices @ root[:, 1:]
+    return _less(matrices.mul_(root[:, 0].contiguous()), leading, root[:, 1:].T)
+
+
+def _less(matrices: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    return matrices.addmm_(left, right, alpha=-1) if matrices.dim() == 2 else matrices.sub_(left @ right)
+
+
+def _is_full(covariance: Tensor) -> bool:
+    return covariance.dim() == 2 and covariance.shape[0] == covariance.shape[1]
+
+
+def _leading(factor: Tensor, matrix: Tensor, weight: float, forgetting: float) -> Tensor:
+    """One step of subspace iteration on C = forgetting x FF' + weight x MM', as a Nyström factor: FF' <= C."""
+    eps, tiny = torch.finfo(factor.dtype).eps, torch.finfo(factor.dtype).tiny
+    filler = irregular(factor.numel(), factor).view(factor.shape) - 0.5  # gives directions where F has none yet
+    basis = torch.linalg.qr(factor + (eps * factor.abs().max() + tiny**0.25) * filler).Q
+    image = torch.addmm(factor @ (factor.T @ basis), matrix, matrix.T @ basis, beta=forgetting, alpha=weight)
+    core = basis.T @ image
+    core.diagonal().add_(100 * eps * core.trace() + tiny)
+    lower = torch.linalg.cholesky_ex(core).L
+    new: Tensor = torch.linalg.solve_triangular(lower.T, image, upper=True, left=False)
+    return new.nan_to_num(0, 0, 0)
