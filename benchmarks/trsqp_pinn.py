@@ -12,13 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_trustnlp import TrustRegionNLP, mean_square, per_sample
+from torch_trustnlp import Record, TrustRegionNLP, mean_square, per_sample
 
 from .harness import command_line, prepare, save
 from .workloads import mlp
 
 RATE = 30.0
-POINTS = {"equation": 300, "initial": 30, "boundary": 30}
+POINTS = {"equation": 100, "initial": 20, "boundary": 10}
 
 
 class Case(NamedTuple):
@@ -38,8 +38,8 @@ CASES = {
 }
 
 
-def fit(case: Case, seed: int, steps: int, *, constrained: bool) -> tuple[float, float]:
-    """The relative L2 error on a 256 x 101 grid, and the violation."""
+def fit(case: Case, seed: int, steps: int, *, constrained: bool) -> tuple[float, float, float]:
+    """The relative L2 error on a 256 x 101 grid at the end and at the best step, and the violation."""
     torch.manual_seed(seed)
     model, box = mlp(2, 20, 20, 20, 20, 1).double(), torch.tensor([2 * math.pi, 1.0], dtype=torch.float64)
     sites = torch.rand(1000, 2, dtype=torch.float64) * box
@@ -71,29 +71,35 @@ def fit(case: Case, seed: int, steps: int, *, constrained: bool) -> tuple[float,
         }
         return loss, h, None
 
-    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=steps)
     grid = torch.cartesian_prod(torch.linspace(0, 1, 256), torch.linspace(0, 1, 101)) * box
-    exact = case.solution(*grid.T)
-    return ((u(grid) - exact).norm() / exact.norm()).item(), result.violation
+    exact, errors = case.solution(*grid.T), []
+
+    @torch.no_grad()
+    def measure(_: Record) -> None:
+        errors.append(((u(grid) - exact).norm() / exact.norm()).item())
+
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=steps, callback=measure)
+    return errors[-1], min(errors), result.violation
 
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--steps", type=int, default=80)
+    parser.add_argument("--steps", type=int, default=150)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     args = parser.parse_args()
     prepare(args.device)
     figures = {}
     for name, case in CASES.items():
         for label, constrained in (("constrained", True), ("labels only", False)):
-            errors, violations = zip(
+            errors, best, violations = zip(
                 *(fit(case, seed, args.steps, constrained=constrained) for seed in args.seeds), strict=True
             )
             figures[f"{name}, {label}"] = errors
             each = ", ".join(f"{error:.2g}" for error in errors)
             print(
                 f"{name}, {label}: median error {statistics.median(errors):.2g} ({each}; "
-                f"published {case.published}), violation up to {max(violations):.0e}",
+                f"published {case.published}), {statistics.median(best):.2g} at the best step, "
+                f"violation up to {max(violations):.0e}",
                 flush=True,
             )
     save("trsqp_pinn", figures)
