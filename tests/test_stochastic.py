@@ -55,6 +55,18 @@ def test_group_mean_with_a_short_last_batch(unit, device):
     assert result.ineq_multipliers.item() * unit**2 == pytest.approx(exact.ineq_multipliers.item(), rel=0.3)
 
 
+def test_a_band_narrower_than_the_noise_keeps_its_multiplier():
+    problem = Regression()
+
+    def closure(rows):
+        _, loss, group = problem.parts(rows)
+        return loss, None, torch.stack([group.mean() - 0.7001, 0.7 - group.mean()])
+
+    upper, lower = problem.train(closure, batch=96).ineq_multipliers.tolist()
+    price = problem.compare(closure, 0.03).ineq_multipliers[0].item()
+    assert (upper, lower) == pytest.approx((price, 0), abs=0.3 * price)
+
+
 @pytest.mark.parametrize("absent", ["nan", "left out", "empty", "masked division"])
 def test_a_group_missing_from_a_batch(absent):
     problem, missed = Regression(), []

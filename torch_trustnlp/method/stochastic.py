@@ -25,7 +25,7 @@ from .iteration import Method, Step
 from .large.normal import normal_step
 from .merit import NOISE, reduction_ratio
 from .termination import Assessment
-from .tracking import Tracked, enrol, observe
+from .tracking import Tracked, enrol, observe, standard_errors
 
 MAX_RADIUS = 0.015  # root mean square over the entries of x
 FAIR = 0.25  # a ratio that lets the radius creep up
@@ -200,9 +200,20 @@ def _multiplier_change(state: StochasticState, geometry: Geometry, rate: float, 
     Repairs slow down with the estimates. At a fixed speed they would need ever larger multipliers as lr falls.
     """
     tracked, most = state.tracked, REPAIR_SHARE * limit * geometry.speeds
-    repair = (APPROACH * math.sqrt(pace) * tracked.values).clip(np.where(tracked.equality, -most, -np.inf), most)
+    values = tracked.values + _margins(tracked, geometry, pace)
+    repair = (APPROACH * math.sqrt(pace) * values).clip(np.where(tracked.equality, -most, -np.inf), most)
     target = repair / rate - to_host(geometry.images @ state.momentum) + geometry.gram @ tracked.multipliers
     return np.asarray(geometry.multipliers(target, tracked.equality) - tracked.multipliers)
+
+
+def _margins(tracked: Tracked, geometry: Geometry, pace: float) -> Array:
+    """Aim one standard error inside: an inequality whose estimate is held at 0 is violated half the time.
+
+    Only what a step could bring about is kept, so the two sides of a narrow band never contradict each other.
+    """
+    wanted = standard_errors(tracked, pace) * ~tracked.equality
+    wanted *= tracked.values > -3 * wanted
+    return np.asarray(geometry.gram @ (geometry.inverse @ wanted @ geometry.inverse))
 
 
 def _within(direction: Tensor, factor: float, limit: float) -> Tensor:

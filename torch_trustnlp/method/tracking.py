@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -108,8 +109,17 @@ def observe(tracked: Tracked, point: Point, last_step: Tensor, pace: float, *, w
     # Surprises of one sign are no noise: the estimate has fallen behind, and must forget faster.
     one_sided = abs(surprises[0]) / np.where(surprises[1] > 0, surprises[1], 1)
     lag = ((one_sided - CHANCE).clip(min=0) / (1 - CHANCE)) ** 2 * (counts > WARM_UP)
-    weight = np.maximum(np.maximum(first, LAG_WEIGHT * lag), VALUE_WEIGHT * max(pace**0.5, 0.05))
+    weight = np.maximum(np.maximum(first, LAG_WEIGHT * lag), _value_weight(pace))
     return tracked._replace(values=carried + weight * surprise, counts=counts, surprises=surprises, rows=rows)
+
+
+def standard_errors(tracked: Tracked, pace: float) -> Array:
+    """Of the estimates, for normal noise and a running mean that has settled."""
+    return np.asarray(tracked.surprises[1] * math.sqrt(math.pi / 4 * _value_weight(pace)))
+
+
+def _value_weight(pace: float) -> float:
+    return VALUE_WEIGHT * max(math.sqrt(pace), 0.05)
 
 
 def _blended(rows: Tensor, fresh: Tensor, weights: Tensor) -> Tensor:
