@@ -49,7 +49,7 @@ class Advance(NamedTuple):
 
 def advance(run: Run, problem: Problem, options: Options, known: Point | None, *, move: bool = True) -> Advance:
     """One step from the parameters' values. `known` is an evaluation there that is certain to be current."""
-    problem.begin_step(copy(run.ledger))
+    problem.begin_step(copy(run.ledger), draw=known is None)
     with problem.effects.step():
         point = known or _evaluate_start(problem, options, first=run.state is None)
         try:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -22,6 +22,7 @@ from .ranks import Ranks, RanksOutOfStepError
 Product = Callable[[Tensor], Tensor]
 
 BATCH_BYTES = 2**26  # beyond this a batched pull leaves the cache and is no faster than a loop
+SMALLEST_BATCH = 3  # on a small graph, a batched pull costs as much as three plain ones
 
 
 class NoSecondDerivativeError(Exception):
@@ -91,14 +92,14 @@ class Differentiator:
 
         return push
 
-    def stack(self, product: Product, index: Tensor, like: Tensor, *, batch: bool) -> Tensor:
-        """`product` at the unit vectors named by `index`, one result a row. They have `like`'s size and dtype."""
+    def stack(self, product: Product, index: Tensor | None, like: Tensor, *, batch: bool) -> Tensor:
+        """`product` at the unit vectors named by `index`, or at all, one result a row. They are shaped as `like`."""
         footprint = 8 * (self.ledger.graph_elements + self.parameters.size + len(like))
         group = max(1, min(BATCH_BYTES, self.memory_budget // 4) // footprint)
-        positions, rows = torch.arange(len(like), device=like.device), []
-        for part in index.split(group):
-            units = (part[:, None] == positions).to(like.dtype)
-            batched = self._batched(product, units) if batch and len(part) > 1 and self.ledger.batching else None
+        rows = []
+        for units in _unit_vectors(index, like, group):
+            worthwhile = batch and len(units) >= SMALLEST_BATCH and self.ledger.batching
+            batched = self._batched(product, units) if worthwhile else None
             rows.append(torch.stack([product(unit) for unit in units]) if batched is None else batched)
         return rows[0] if len(rows) == 1 else torch.cat(rows)
 
@@ -139,6 +140,16 @@ class Differentiator:
                 raise
             _grad(outputs, self.parameters.tensors, cotangents)  # an error in the first derivative surfaces here
             raise NoSecondDerivativeError(first_line(error)) from error
+
+
+def _unit_vectors(index: Tensor | None, like: Tensor, group: int) -> Iterator[Tensor]:
+    """Rows of the identity, `group` at a time."""
+    if index is None and len(like) <= group:
+        yield torch.eye(len(like), dtype=like.dtype, device=like.device)
+        return
+    positions = torch.arange(len(like), device=like.device)
+    for part in (positions if index is None else index).split(group):
+        yield (part[:, None] == positions).to(like.dtype)
 
 
 def _grad(

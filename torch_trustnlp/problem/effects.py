@@ -35,16 +35,17 @@ class Effects:
     """Every call within a step sees the same random numbers and module buffers.
 
     A finished step leaves them as its first call did, so they advance once. A failed step leaves them untouched.
+    The generators are slow to copy, and are left alone for a closure that is known not to `draw` from them.
     """
 
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device, *, draw: bool) -> None:
         self._device, self._thread = device, threading.get_ident()
         self._seen: set[nn.Module] = set()
-        self._random_before = RandomState(device)
+        self._random_before = RandomState(device) if draw else None
         self._random_after: RandomState | None = None
         self._buffers_before: list[_Buffer] = []
         self._buffers_after: list[_Buffer] = []
-        self._draws = self._updates = False
+        self._called = self._draws = self._updates = False
 
     @property
     def pure(self) -> bool:
@@ -63,17 +64,21 @@ class Effects:
 
     @contextmanager
     def call(self) -> Iterator[None]:
-        first = self._random_after is None
-        if not first:
+        if self._called:
             self._restore(self._random_before if self._draws else None, self._buffers_before)
         with nn.modules.module.register_module_forward_pre_hook(self._notice), _rnn_kernels_restored():
             yield
-        if first:
+        if not self._called:
+            self._record_first_call()
+
+    def _record_first_call(self) -> None:
+        self._called = True
+        if self._random_before is not None:
             self._random_after = RandomState(self._device)
-            self._buffers_after = [_Buffer.of(old.module, old.name) for old in self._buffers_before]
             self._draws = not self._random_after.same_as(self._random_before)
-            pairs = zip(self._buffers_before, self._buffers_after, strict=True)
-            self._updates = any(not torch.equal(old.values, new.values) for old, new in pairs)
+        self._buffers_after = [_Buffer.of(old.module, old.name) for old in self._buffers_before]
+        pairs = zip(self._buffers_before, self._buffers_after, strict=True)
+        self._updates = any(not torch.equal(old.values, new.values) for old, new in pairs)
 
     def _notice(self, module: nn.Module, inputs: object) -> None:
         """The optimizer is given no module, so it learns of them as they run."""

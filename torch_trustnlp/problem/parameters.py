@@ -69,7 +69,8 @@ class Parameters:
         self.bounds: tuple[Tensor, Tensor] | None = None
         if any(group["lower"] is not None or group["upper"] is not None for group in groups):
             lower, upper = zip(*(_bounds(groups[index], p, index) for p, index in owners.items()), strict=True)
-            self.bounds = self.flatten(lower), self.flatten(upper)
+            low, high = self.flatten(lower), self.flatten(upper)
+            self.bounds = (low, high) if (low.isfinite() | high.isfinite()).any() else None
 
     @cached_property
     def signature(self) -> list[list[int]]:

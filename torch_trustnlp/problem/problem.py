@@ -41,8 +41,8 @@ class Problem:
     def ledger(self) -> Ledger:
         return self.derivatives.ledger
 
-    def begin_step(self, ledger: Ledger) -> None:
-        self.derivatives.ledger, self.effects = ledger, Effects(self.parameters.device)
+    def begin_step(self, ledger: Ledger, *, draw: bool = True) -> None:
+        self.derivatives.ledger, self.effects = ledger, Effects(self.parameters.device, draw=draw)
 
     def load(self, x: Tensor) -> None:
         if x is not self.loaded:
@@ -161,7 +161,6 @@ class Point:
         return self.derivatives.pusher(self.outputs.constraints)
 
     def _stack(self, product: Product, like: Tensor, index: Tensor | None = None) -> Tensor:
-        index = torch.arange(len(like), device=like.device) if index is None else index
         batch = not self.trace.chunked and self.problem.ranks.size == 1  # data passes and collectives do not batch
         return self.derivatives.stack(product, index, like, batch=batch)
 

@@ -22,6 +22,8 @@ def normal_step(model: LinearModel, radius: float, curvature: Array | None = Non
     violated = model.violations(model.values) != 0
     if not violated.any():
         return origin
+    if curvature is None and (newton := _newton_step(model, radius)) is not None:
+        return newton
     weights = np.ones(len(model.g))
     stiffness = 0.0 if curvature is None else np.sqrt(norm(curvature))
     weights[model.inequalities :] = BOUND_WEIGHT * (norm(model.jacobian[violated]) + stiffness)
@@ -32,3 +34,11 @@ def normal_step(model: LinearModel, radius: float, curvature: Array | None = Non
         return step if model.violation(model.values + model.jacobian @ step) < model.violation(model.values) else origin
     smooth = Quadratic(curvature + model.A.T @ model.A, model.h @ model.A)
     return minimise_hinged(smooth, rows, offsets, radius, origin).clip(*model.box)
+
+
+def _newton_step(model: LinearModel, radius: float) -> Array | None:
+    """The usual case near a solution, from the factors that the tangential step needs anyway."""
+    if not 0 < len(model.h) == model.equality_space.rank:
+        return None
+    step = model.equality_space.solve(-model.h)
+    return step if norm(step) <= radius and (model.g + model.G @ step <= 0).all() else None
