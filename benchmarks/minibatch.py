@@ -23,7 +23,7 @@ GRID = [
     (3e-3, "ALM", {"lr": 0.03, "penalty": 0.1}),
     (3e-2, "ALM", {"lr": 0.03, "penalty": 0.1}),
 ]
-TUNED = GRID[2]
+TUNED = GRID[8]  # the least objective + violation
 
 
 def trust_region(work: workloads.Workload, seconds: float) -> None:

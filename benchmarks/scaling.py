@@ -62,7 +62,7 @@ def measure(build: Callable[[], workloads.Workload], options: dict, steps: int) 
     pass_seconds, pass_bytes = (time.perf_counter() - start) / 5, peak_bytes(one_pass)
     with mock.patch("torch.autograd.grad", timed(torch.autograd.grad)):
         result = TrustRegionNLP(parameters, **options).solve(timed(work.closure), max_iter=steps)
-    step_bytes = peak_bytes(lambda: TrustRegionNLP(parameters, **options).solve(work.closure, max_iter=11))
+    step_bytes = peak_bytes(lambda: TrustRegionNLP(parameters, **options).solve(work.closure, max_iter=steps))
     return {
         "parameters": (size := sum(p.numel() for p in parameters)),
         "ms per step": 1e3 * result.seconds / result.iterations,
