@@ -282,7 +282,7 @@ class NotBatchable(OnceDifferentiable):
 def test_fallbacks_say_so_once_and_still_solve(operation, reason, options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = minimize(lambda x: (-x.sum(), None, operation(x).sum() - 6), [0.5, 2.0, 1.0], **options)
+        result = minimize(lambda x: (-x.sum(), None, [operation(x).sum() - 6, x - 9]), [0.5, 2.0, 1.0], **options)
     assert result.status is Status.CONVERGED, result.message
     assert result.x.tolist() == pytest.approx([np.arccosh(2)] * 3, abs=1e-6)
     messages = [str(w.message) for w in caught]
