@@ -272,7 +272,7 @@ class NotBatchable(OnceDifferentiable):
             for operation in (
                 OnceDifferentiable.apply,
                 ThroughNumPy.apply,
-                lambda x: torch.cdist(x[:, None], -5 * x.new_ones(1, 1), p=3)[:, 0].sub(5).cosh(),
+                lambda x: nn.functional.embedding_bag(torch.arange(3)[:, None], x[:, None])[:, 0].cosh(),
             )
             for options in ({}, {"matrix_free": True, "hessian": "exact"})
         ],
