@@ -75,6 +75,11 @@ def trust_constr(fun: Callable, problem: Problem, seconds: float) -> Answer:
         hess=lambda x, y: oracle.hessian(x, np.r_[0, y]),
     )
     bounded = np.isfinite([oracle.lower, oracle.upper]).any()
+
+    def converged(state: optimize.OptimizeResult) -> bool:
+        """Its own gtol test leaves out the barrier parameter, and so stops well short of a solution."""
+        return max(state.optimality, state.constr_violation, state.get("barrier_parameter", 0)) < 1e-8
+
     with warnings.catch_warnings(action="ignore"):
         result = optimize.minimize(
             lambda x: oracle.values(x)[0],
@@ -84,10 +89,12 @@ def trust_constr(fun: Callable, problem: Problem, seconds: float) -> Answer:
             method="trust-constr",
             bounds=optimize.Bounds(oracle.lower, oracle.upper) if bounded else None,
             constraints=[rows] * bool(len(oracle.row_lower)),
-            callback=lambda intermediate_result: time.perf_counter() - start > seconds,
-            options={"maxiter": MAX_ITER},
+            callback=lambda intermediate_result: (
+                converged(intermediate_result) or time.perf_counter() - start > seconds
+            ),
+            options={"maxiter": MAX_ITER, "gtol": 0},
         )
-    return Answer(result.x, result.nit, result.success, time.perf_counter() - start)
+    return Answer(result.x, result.nit, result.success or converged(result), time.perf_counter() - start)
 
 
 class _Function(casadi.Callback):
