@@ -45,8 +45,7 @@ def composite_step(
     """The trial step for the current radius; None if it does not move x."""
     lagrangian, radius = Quadratic(hessian, model.gradient), controls.radius
     normal = normal_step(model, NORMAL_SHARE * radius)
-    guess = (model.keys[:, None] == controls.active).any(1)
-    step, active = tangential_step(model, hessian, normal, radius, guess)
+    step, active = tangential_step(model, hessian, normal, radius, np.isin(model.keys, controls.active))
     controls.active = model.keys[active]
     # Among equally good points the model wanders to the boundary, and the constraints' curvature is never left behind.
     gain, length = lagrangian(normal) - lagrangian(step), norm(step)
