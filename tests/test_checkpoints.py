@@ -73,7 +73,7 @@ def test_state_follows_the_parameters_to_their_device():
     [
         (lambda saved: saved, {"width": 5}, r"does not fit this model.*\[4, 2\].*\[5, 2\]"),
         (lambda saved: saved, {"dtype": torch.float32}, "was float64"),
-        (lambda saved: {**saved, "format_version": 2}, {}, "version 2, newer"),
+        (lambda saved: {**saved, "format_version": 3}, {}, "version 3, newer"),
         (lambda saved: {**saved, "run": {"kind": "run", "surprise": 1}}, {}, "damaged"),
         (lambda saved: torch.optim.Adam(Fit("dense").model.parameters()).state_dict(), {}, "not a state_dict of"),
     ],
@@ -100,7 +100,11 @@ def test_version_1_opens_whole_and_goes_on(mode):
     fit.model.load_state_dict(saved["model"])
     fit.inputs, fit.targets = saved["inputs"], saved["targets"]
     fit.optimizer.load_state_dict(saved["optimizer"])
-    assert_identical(fit.optimizer.state_dict(), saved["optimizer"])
+    old, new = saved["optimizer"], through_a_file(fit.optimizer.state_dict())
+    for part in ("options", "param_groups", "stop"):
+        assert_identical(new[part], old[part])
+    for part in ("current", "best", "history", "iterations", "layout"):
+        assert_identical(new["run"][part], old["run"][part])
     assert fit.optimizer.result.objective == pytest.approx(fit.closure()[0].item())
     start, history = fit.x, fit.optimizer.result.history
     assert fit.steps(1).optimizer.result.history[:-1] == history

@@ -14,16 +14,16 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from . import checkpoint
 from .method.termination import Verdict
 from .options import Curvature, MethodName, Options, reject_unknown, require_choice, require_number
 from .problem.parameters import Parameters, check_group
 from .problem.problem import Closure
 from .reporting.progress import Progress, display
 from .result import Record, Result, Status
-from .run import Run
-from .session import Session
-from .summary import summarise
+from .run import checkpoint
+from .run.advance import Run
+from .run.session import Session
+from .run.summary import summarise
 
 Callback = Callable[[Record], object]
 

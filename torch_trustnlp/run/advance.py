@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .linalg.arrays import largest
-from .method import selection
-from .method.iteration import Outcome, State, iterate
-from .method.termination import Assessment
-from .options import Options
-from .problem import audit
-from .problem.derivatives import Ledger, NoSecondDerivativeError
-from .problem.outputs import Layout
-from .problem.problem import Point, Problem
-from .result import Record
+from ..linalg.arrays import largest
+from ..method import selection
+from ..method.iteration import Outcome, State, iterate
+from ..method.termination import Assessment
+from ..options import Options
+from ..problem import audit
+from ..problem.derivatives import Ledger, NoSecondDerivativeError
+from ..problem.outputs import Layout
+from ..problem.problem import Point, Problem
+from ..result import Record
 
 HISTORY = 1000  # records kept, so that a run of any length holds the same memory
 SUSPICIOUS_REJECTIONS = 10  # in one step

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch.distributed import ProcessGroup
 
-from .options import Options
-from .problem.parameters import Group, Parameters
-from .problem.problem import Closure, Point, Problem
-from .problem.ranks import Ranks
-from .run import Advance, Run, advance
+from ..options import Options
+from ..problem.parameters import Group, Parameters
+from ..problem.problem import Closure, Point, Problem
+from ..problem.ranks import Ranks
+from .advance import Advance, Run, advance
 
 
 class Session:

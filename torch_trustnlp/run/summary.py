@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .linalg.arrays import largest
-from .method.dense.base import DenseState
-from .method.termination import Assessment, Verdict
-from .problem.outputs import Layout
-from .result import ConstraintSummary, Result, Status
-from .run import Run
+from ..linalg.arrays import largest
+from ..method.dense.base import DenseState
+from ..method.termination import Assessment, Verdict
+from ..problem.outputs import Layout
+from ..result import ConstraintSummary, Result, Status
+from .advance import Run
 
 
 def summarise(

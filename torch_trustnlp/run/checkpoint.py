@@ -1,58 +1,27 @@
 """A run as tensors and plain containers, which `torch.load(weights_only=True)` accepts.
 
-Each object is a dict of its fields under a "kind". The names in KINDS and those fields are the format:
-changing one needs a new FORMAT_VERSION and a migration in `unpack`.
+Each object is a dict of its fields under a "kind", as `schema` lays down.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .linalg.kronecker import Whitening
-from .linalg.secants import Secants
-from .method.dense.paper import PaperState
-from .method.dense.safeguarded import SafeguardedState
-from .method.large.state import MatrixFreeState, Phase, Window
-from .method.stochastic import Geometry, StochasticState
-from .method.termination import Assessment, Scales, Verdict
-from .method.tracking import Tracked
-from .options import Options
-from .problem.derivatives import Ledger
-from .problem.outputs import Block, Layout
-from .problem.parameters import Group
-from .result import Record, Status
-from .run import Run
+from ..linalg.secants import Secants
+from ..method.termination import Verdict
+from ..options import Options
+from ..problem.parameters import Group
+from ..result import Record, Status
+from .advance import Run
+from .schema import FORMAT_VERSION, KINDS, from_version_1
 
-FORMAT_VERSION = 1
-
-KINDS: dict[str, Any] = {
-    "options": Options,
-    "run": Run,
-    "layout": Layout,
-    "block": Block,
-    "ledger": Ledger,
-    "assessment": Assessment,
-    "verdict": Verdict,
-    "scales": Scales,
-    "record": Record,
-    "paper": PaperState,
-    "safeguarded": SafeguardedState,
-    "matrix-free": MatrixFreeState,
-    "window": Window,
-    "phase": Phase,
-    "secants": Secants,
-    "whitening": Whitening,
-    "stochastic": StochasticState,
-    "tracked": Tracked,
-    "geometry": Geometry,
-}
-_NAMES = {kind: name for name, kind in KINDS.items()}
+_NAMES = {kind.type: name for name, kind in KINDS.items()}
 
 
 def pack(options: Options, run: Run, stop: Verdict | None, groups: Sequence[Group]) -> dict[str, Any]:
@@ -79,7 +48,8 @@ def unpack(saved: Mapping[str, Any], groups: Sequence[Group]) -> tuple[Options, 
     tensors = [p for group in groups for p in group["params"]]
     try:
         shapes = saved["shapes"]
-        options, run, stop = (_decode(saved[key], tensors[0].device) for key in ("options", "run", "stop"))
+        parts = [saved[key] for key in ("options", "run", "stop")]
+        options, run, stop = _decode(from_version_1(parts) if version == 1 else parts, tensors[0].device)
     except (KeyError, TypeError) as error:
         raise ValueError(f"the checkpoint is damaged or incomplete: {error!r}") from error
     if shapes != _shapes(groups):
@@ -106,8 +76,8 @@ def _encode(value: Any) -> Any:
     if isinstance(value, Secants):
         value = value.scrubbed()
     if type(value) in _NAMES:
-        names = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
-        return {"kind": _NAMES[type(value)], **{name: _encode(getattr(value, name)) for name in names}}
+        name = _NAMES[type(value)]
+        return {"kind": name, **{key: _encode(getattr(value, field)) for key, field in KINDS[name].attributes.items()}}
     if isinstance(value, Status):
         return {"kind": "status", "value": value.value}
     if isinstance(value, np.ndarray):
@@ -139,5 +109,6 @@ def _decode(value: Any, device: torch.device) -> Any:
             return value["value"].cpu().numpy().copy()
         case "dict":
             return dict(_decode(value["value"], device))
-        case kind:
-            return KINDS[kind](**{name: _decode(item, device) for name, item in value.items() if name != "kind"})
+        case name:
+            kind = KINDS[name]
+            return kind.type(**{field: _decode(value[key], device) for key, field in kind.attributes.items()})

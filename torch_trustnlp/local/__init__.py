@@ -1,0 +1,1 @@
+"""The problem near a point, and how its subproblems are solved."""

@@ -1,0 +1,1 @@
+"""What outlives a step: the session, changed closures, the checkpoint and the summary."""

@@ -1,0 +1,34 @@
+"""What every run stores, whatever its method."""
+
+from __future__ import annotations
+
+from ...method.termination import Assessment, Verdict
+from ...options import Options
+from ...problem.derivatives import Ledger
+from ...problem.outputs import Block, Layout
+from ...result import Record
+from ..advance import Run
+from .kinds import Migration, kind
+
+KINDS = {
+    "options": kind(Options, "method hessian tol feasibility_tol stochastic matrix_free max_vectors memory_budget"),
+    "run": kind(Run, "signature layout state ledger current best iterations changes fingerprint history"),
+    "layout": kind(Layout, "blocks trees equalities size"),
+    "block": kind(Block, "name shape dtype start stop offset local"),
+    "ledger": kind(
+        Ledger,
+        "evaluations gradients jacobian_products hessian_products graph_elements batching batches_checked "
+        "second_order per_sample_rows warned pending",
+    ),
+    "assessment": kind(
+        Assessment, "x objective constraints multipliers bound_forces violation optimality feasible verdict"
+    ),
+    "verdict": kind(Verdict, "status message"),
+    "record": kind(
+        Record,
+        "iteration objective violation optimality radius step_norm ratio rejected penalty max_multiplier hessian "
+        "evaluations seconds",
+    ),
+}
+
+FROM_VERSION_1: dict[str, Migration] = {}
