@@ -21,7 +21,7 @@ def variable(*values):
 def test_public_names():
     assert set(torch_trustnlp.__all__) == {
         *("TrustRegionNLP", "minimize", "Result", "Record", "Status", "TrustNLPWarning"),
-        *("per_sample", "mean_square", "data_sum", "rank_local", "plot"),
+        *("per_sample", "mean_square", "data_sum", "rank_local", "with_proxy", "plot"),
     }
 
 

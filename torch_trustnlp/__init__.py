@@ -3,6 +3,7 @@
 from .functional import minimize
 from .optimizer import TrustRegionNLP
 from .problem.outputs import rank_local
+from .problem.proxies import with_proxy
 from .problem.structure import mean_square, per_sample
 from .problem.sums import data_sum
 from .reporting.plot import plot
@@ -22,4 +23,5 @@ __all__ = [
     "per_sample",
     "plot",
     "rank_local",
+    "with_proxy",
 ]

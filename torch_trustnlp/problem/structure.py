@@ -34,6 +34,13 @@ class Square(NamedTuple):
     residuals: Tensor
 
 
+class Proxy(NamedTuple):
+    """A call of `with_proxy`. One that ran on a chunk or on a sample leaves no tensors."""
+
+    output: Tensor | None = None
+    values: Tensor | None = None  # the proxy's own, detached
+
+
 @dataclass
 class Trace:
     """The notes from one call of the closure."""
@@ -42,24 +49,42 @@ class Trace:
     ranks: Ranks
     samples: list[Samples] = field(default_factory=list)
     squares: list[Square] = field(default_factory=list)
+    proxied: list[Proxy] = field(default_factory=list)  # if any, some values do not follow their derivatives
     chunked: bool = False
 
 
 _TRACE: ContextVar[Trace | None] = ContextVar("torch_trustnlp_trace", default=None)
+_IN_CHUNK: ContextVar[bool] = ContextVar("torch_trustnlp_in_chunk", default=False)
 
 
 @contextmanager
 def tracing(trace: Trace | None) -> Iterator[None]:
-    token = _TRACE.set(trace)
+    outer_trace, outer_chunk = _TRACE.set(trace), _IN_CHUNK.set(False)
     try:
         yield
     finally:
-        _TRACE.reset(token)
+        _IN_CHUNK.reset(outer_chunk)
+        _TRACE.reset(outer_trace)
+
+
+@contextmanager
+def in_chunk() -> Iterator[None]:
+    """One chunk of a `data_sum`. A note on its tensors would keep its graph alive."""
+    token = _IN_CHUNK.set(True)
+    try:
+        yield
+    finally:
+        _IN_CHUNK.reset(token)
+
+
+def enclosing_trace() -> Trace | None:
+    """The trace of the running closure, for notes that hold no tensors."""
+    return _TRACE.get()
 
 
 def current_trace() -> Trace | None:
-    """The trace of the running closure. Under a torch.func transform there is none: its tensors must not escape."""
-    return None if torch._C._are_functorch_transforms_active() else _TRACE.get()
+    """The same for notes that do. There is none in a chunk or a torch.func transform, whose tensors must not escape."""
+    return None if _IN_CHUNK.get() or torch._C._are_functorch_transforms_active() else _TRACE.get()
 
 
 def per_sample(fn: Callable[..., Tensor], *tensors: Tensor) -> Tensor:

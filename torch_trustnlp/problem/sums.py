@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from .randomness import RandomState
-from .structure import Trace, current_trace, tracing
+from .structure import Trace, current_trace, in_chunk
 
 Chunk = TypeVar("Chunk")
 Sums = TypeVar("Sums")
@@ -54,7 +54,7 @@ class _Source:
 
     def values(self, chunk: Any) -> Tensor:
         """In float64, so that neither long sums nor counts lose digits."""
-        with tracing(None):
+        with in_chunk():
             leaves, tree = tree_flatten(self._fn(chunk))
         like = next((leaf for leaf in leaves if isinstance(leaf, Tensor) and leaf.is_floating_point()), None)
         if like is None:
