@@ -21,7 +21,7 @@ from .problem.problem import Closure
 from .reporting.progress import Progress, display
 from .result import Record, Result, Status
 from .run import checkpoint
-from .run.advance import Run
+from .run.advance import Advance, Run
 from .run.session import Session
 from .run.summary import summarise
 
@@ -53,6 +53,7 @@ class TrustRegionNLP(Optimizer):
     """
 
     _step_supports_amp_scaling = True  # makes GradScaler.step reach `step`, which explains why it is not needed
+    _solving: Session | None = None  # while `solve` calls `step`, which it does so that hooks and schedulers see it
     _run: Run
     _stop: Verdict | None  # why `solve` returned, where the point itself has no verdict
     _seconds: float
@@ -103,10 +104,10 @@ class TrustRegionNLP(Optimizer):
         Nothing is assumed about the closure or the parameters from earlier calls. If an exception escapes,
         the parameters and the state are those of the last accepted point.
         """
-        if isinstance(closure, Session):
-            return self._advance(closure)
+        if self._solving is not None and closure is self._solving.closure:
+            return self._commit(*self._solving.step(self._run, self._seconds))
         with closing(self._session(closure)) as session:
-            return self._advance(session)
+            return self._commit(*session.step(self._run, self._seconds))
 
     def solve(
         self,
@@ -122,7 +123,7 @@ class TrustRegionNLP(Optimizer):
 
         Args:
             max_iter: the most steps in this call, or None.
-            max_time: seconds after which no new step begins, or None.
+            max_time: seconds after which no new step begins and a long one is given up, or None.
             callback: gets each step's `Record`, and stops the run by returning True.
             progress: True or "bar" for a progress bar (needs tqdm), "table" for one line a step.
             restore_best: unless the run converges, end at its best feasible point if it met one.
@@ -137,7 +138,8 @@ class TrustRegionNLP(Optimizer):
             closing(self._session(closure)) as session,
             display(progress, max_iter, quiet=session.ranks.rank > 0) as show,
         ):
-            status = self._loop(session, last, deadline, callback, show)
+            session.deadline = deadline
+            status = self._loop(session, last, callback, show)
         if status is not None and self._run.current is not None:
             reason = {
                 Status.STOPPED: "The callback stopped the run",
@@ -207,22 +209,22 @@ class TrustRegionNLP(Optimizer):
     def _session(self, closure: Closure | None) -> Session:
         return Session(_checked(closure), self.param_groups, self._options, self._process_group)
 
-    def _advance(self, session: Session, *, move: bool = True) -> Tensor:
-        (run, _, loss, extras), seconds = session.step(self._run, self._seconds, move=move)
-        self._run, self._seconds, self._extras, self._stop, self._result = run, seconds, extras, None, None
-        run.ledger.give_warnings()
-        return loss
+    def _commit(self, step: Advance, seconds: float) -> Tensor:
+        self._run, self._seconds, self._extras, self._stop, self._result = step.run, seconds, step.extras, None, None
+        step.run.ledger.give_warnings()
+        return step.loss
 
-    def _loop(
-        self, session: Session, last: float, deadline: float, callback: Callback | None, show: Callback
-    ) -> Status | None:
+    def _loop(self, session: Session, last: float, callback: Callback | None, show: Callback) -> Status | None:
         """Step until the point has a verdict (None) or a limit is reached."""
         if self._run.iterations >= last:
-            self._advance(session, move=False)
+            self._commit(*session.examine(self._run, self._seconds))
             return Status.MAX_ITER
         while True:
-            before, stop = self._run.iterations, False
-            self.step(session)
+            before, stop, self._solving = self._run.iterations, False, session
+            try:
+                self.step(session.closure)
+            finally:
+                self._solving = None
             if self._run.iterations > before:
                 with session.ranks.together():
                     show(self._run.history[-1])
@@ -233,7 +235,7 @@ class TrustRegionNLP(Optimizer):
                 return Status.STOPPED
             if self._run.iterations >= last:
                 return Status.MAX_ITER
-            if session.ranks.any(time.perf_counter() >= deadline):
+            if session.ranks.any(time.perf_counter() >= session.deadline):
                 return Status.MAX_TIME
 
 

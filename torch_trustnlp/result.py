@@ -81,6 +81,7 @@ class Result:
     hessian_products: int = 0
     seconds: float = 0.0
     hessian: str = ""
+    route: str = ""
     matrix_free: bool = False
     history: tuple[Record, ...] = ()
     extras: tuple[Any, ...] = ()
@@ -103,8 +104,8 @@ class Result:
         if self.evaluations:
             lines += [
                 f"objective {self.objective:.8g}, violation {self.violation:.2e}, optimality {self.optimality:.2e}",
-                f"{self.iterations} iterations in {self.seconds:.2f} s "
-                f"({'matrix-free' if self.matrix_free else 'dense'}, {self.hessian} curvature)",
+                f"{self.iterations} iterations in {self.seconds:.2f} s"
+                + (f" ({self.route}, {self.hessian} curvature)" if self.route else ""),
                 f"{self.evaluations} evaluations, {self.gradients} gradients, "
                 f"{self.jacobian_products} Jacobian products, {self.hessian_products} Hessian products",
             ]

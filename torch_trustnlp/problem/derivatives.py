@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..linalg.arrays import irregular, norm
 from ..result import TrustNLPWarning
+from .clock import Clock
 from .parameters import Parameters
 from .ranks import Ranks, RanksOutOfStepError
 
@@ -71,6 +72,7 @@ class Differentiator:
 
     def __init__(self, parameters: Parameters, ranks: Ranks, ledger: Ledger, memory_budget: int) -> None:
         self.parameters, self.ranks, self.ledger, self.memory_budget = parameters, ranks, ledger, memory_budget
+        self.clock = Clock()
 
     def pull(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Tensor:
         """The sum of J'u over outputs with Jacobian J and cotangent u."""
@@ -92,16 +94,42 @@ class Differentiator:
 
         return push
 
+    def hessian_and_pusher(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Product:
+        """The products of `hessian`, followed by those of the last output's `pusher`, from one backward pass."""
+        leaf = cotangents[-1].detach().requires_grad_()
+        gradient = self._differentiable_pull(outputs, [*cotangents[:-1], leaf])
+
+        def product(direction: Tensor) -> Tensor:
+            *parts, tangent = _second(gradient, [*self.parameters.tensors, leaf], direction)
+            bent = self.ranks.mean(self.parameters.flatten(parts))
+            return torch.cat([bent, torch.zeros_like(leaf) if tangent is None else tangent])
+
+        return product
+
+    def batch_size(self, length: int) -> int:
+        """How many products with vectors of this length to take at once."""
+        footprint = 8 * (self.ledger.graph_elements + self.parameters.size + length)
+        return max(1, min(BATCH_BYTES, self.memory_budget // 4) // footprint)
+
+    def each(self, product: Product, vectors: Tensor, *, batch: bool) -> Tensor:
+        """`product` at each row of `vectors`, one result a row. `batch` allows batching them by vmap."""
+        return _joined([self._group(product, part, batch) for part in vectors.split(self.batch_size(vectors.shape[1]))])
+
     def stack(self, product: Product, index: Tensor | None, like: Tensor, *, batch: bool) -> Tensor:
         """`product` at the unit vectors named by `index`, or at all, one result a row. They are shaped as `like`."""
-        footprint = 8 * (self.ledger.graph_elements + self.parameters.size + len(like))
-        group = max(1, min(BATCH_BYTES, self.memory_budget // 4) // footprint)
+        groups = _unit_vectors(index, like, self.batch_size(len(like)))
+        return _joined([self.each(product, units, batch=batch) for units in groups])
+
+    def _group(self, product: Product, vectors: Tensor, batch: bool) -> Tensor:
+        self.clock.check()
+        worthwhile = batch and len(vectors) >= SMALLEST_BATCH and self.ledger.batching
+        if worthwhile and (batched := self._batched(product, vectors)) is not None:
+            return batched
         rows = []
-        for units in _unit_vectors(index, like, group):
-            worthwhile = batch and len(units) >= SMALLEST_BATCH and self.ledger.batching
-            batched = self._batched(product, units) if worthwhile else None
-            rows.append(torch.stack([product(unit) for unit in units]) if batched is None else batched)
-        return rows[0] if len(rows) == 1 else torch.cat(rows)
+        for vector in vectors:
+            self.clock.check()
+            rows.append(product(vector))
+        return torch.stack(rows)
 
     def _batched(self, product: Product, vectors: Tensor) -> Tensor | None:
         try:
@@ -140,6 +168,10 @@ class Differentiator:
                 raise
             _grad(outputs, self.parameters.tensors, cotangents)  # an error in the first derivative surfaces here
             raise NoSecondDerivativeError(first_line(error)) from error
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def _unit_vectors(index: Tensor | None, like: Tensor, group: int) -> Iterator[Tensor]:

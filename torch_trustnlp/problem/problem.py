@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.arrays import largest
+from .clock import Clock
 from .derivatives import Differentiator, Ledger, Product
 from .effects import Effects
 from .outputs import Layout, Outputs, parse
@@ -43,6 +44,11 @@ class Problem:
 
     def begin_step(self, ledger: Ledger, *, draw: bool = True) -> None:
         self.derivatives.ledger, self.effects = ledger, Effects(self.parameters.device, draw=draw)
+        self.derivatives.clock = Clock()
+
+    def check_time(self) -> None:
+        """Give up the step, by OutOfTimeError, if it is a long one and `solve` has run out of time."""
+        self.derivatives.clock.check()
 
     def load(self, x: Tensor) -> None:
         if x is not self.loaded:
@@ -50,6 +56,7 @@ class Problem:
             self.loaded = x
 
     def evaluate(self, x: Tensor) -> Point:
+        self.check_time()
         self.load(x)
         trace = Trace(self.parameters, self.ranks)
         before = [(p, p.grad, None if p.grad is None else p.grad._version) for p in self.parameters.tensors]
@@ -104,6 +111,11 @@ class Point:
         self.problem.load(self.x)
         return self.problem.derivatives
 
+    @property
+    def batchable(self) -> bool:
+        """Whether products may be batched by vmap. Data passes and collectives may not."""
+        return not self.trace.chunked and self.problem.ranks.size == 1
+
     def gradient(self, multipliers: Tensor | None = None, *, objective: bool = True) -> Tensor:
         """The gradient of f + y'c, or of only one of the two terms."""
         self.problem.ledger.gradients += 1
@@ -123,6 +135,21 @@ class Point:
             multipliers = multipliers + stiffness * (self.outputs.constraints - self.constraints)
         self.problem.ledger.gradients += 1
         product = self.derivatives.hessian(*self._lagrangian(multipliers, objective))
+
+        def counted(direction: Tensor) -> Tensor:
+            self.derivatives.ledger.hessian_products += 1
+            return product(direction)
+
+        return counted
+
+    def hessian_and_push(self, multipliers: Tensor, *, objective: bool = True) -> Product:
+        """Products Hv with the Hessian of f + y'c, each followed by Jv, from one backward pass.
+
+        The result has the wider of the dtypes of x and of the multipliers. A batched call counts once.
+        """
+        self.problem.ledger.gradients += 1
+        outputs, cotangents = self._lagrangian(None, objective)
+        product = self.derivatives.hessian_and_pusher([*outputs, self.outputs.constraints], [*cotangents, multipliers])
 
         def counted(direction: Tensor) -> Tensor:
             self.derivatives.ledger.hessian_products += 1
@@ -161,8 +188,7 @@ class Point:
         return self.derivatives.pusher(self.outputs.constraints)
 
     def _stack(self, product: Product, like: Tensor, index: Tensor | None = None) -> Tensor:
-        batch = not self.trace.chunked and self.problem.ranks.size == 1  # data passes and collectives do not batch
-        return self.derivatives.stack(product, index, like, batch=batch)
+        return self.derivatives.stack(product, index, like, batch=self.batchable)
 
     def _lagrangian(self, multipliers: Tensor | None, objective: bool) -> tuple[list[Tensor], list[Tensor]]:
         outputs, cotangents = ([self.outputs.loss], [torch.ones_like(self.loss)]) if objective else ([], [])

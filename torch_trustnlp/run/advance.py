@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..linalg.arrays import largest
 from ..method import selection
-from ..method.iteration import Outcome, State, iterate
+from ..method.iteration import Method, Outcome, State, iterate
 from ..method.termination import Assessment
 from ..options import Options
 from ..problem import audit
+from ..problem.clock import Clock, OutOfTimeError
 from ..problem.derivatives import Ledger, NoSecondDerivativeError
 from ..problem.outputs import Layout
 from ..problem.problem import Point, Problem
@@ -47,22 +51,128 @@ class Advance(NamedTuple):
     extras: tuple[Any, ...]
 
 
-def advance(run: Run, problem: Problem, options: Options, known: Point | None, *, move: bool = True) -> Advance:
-    """One step from the parameters' values. `known` is an evaluation there that is certain to be current."""
-    problem.begin_step(copy(run.ledger), draw=known is None)
-    with problem.effects.step():
-        point = known or _evaluate_start(problem, options, first=run.state is None)
-        try:
-            run, reached = _step(run, point, options, fresh=known is None, move=move)
-        except NoSecondDerivativeError as error:
-            problem.ledger.second_order = False
-            problem.ledger.warn_once(
-                "second derivative",
-                f"an operation in the closure has no second derivative ({error}), so quasi-Newton curvature is used.",
+class _Stepper:
+    """One step's work on a run. `run` is at all times what to keep if the time runs out."""
+
+    def __init__(self, run: Run, point: Point, options: Options, clock: Clock) -> None:
+        self.run, self._point, self._options, self._clock = run, point, options, clock
+
+    def go_on(self) -> Point:
+        """Step from the evaluation at which the last step ended."""
+        return self._move(self._resume())
+
+    def step(self) -> Point:
+        """Step from a new evaluation. A batch has no verdict that could spare the step, so it is not assessed."""
+        return self._move(self._resume() if self._is_next_batch() else self._take_up())
+
+    def stay(self) -> Point:
+        """Assess a new evaluation without moving."""
+        self._take_up()
+        self._keep(Outcome(self._point, self._current))
+        return self._point
+
+    @property
+    def _current(self) -> Assessment:
+        assert self.run.current is not None
+        return self.run.current
+
+    def _is_next_batch(self) -> bool:
+        run = self.run
+        return self._options.stochastic and run.state is not None and run.signature == self._point.parameters.signature
+
+    def _resume(self) -> Method:
+        assert self.run.state is not None
+        return selection.resume(self.run.state, self._point, self._options)
+
+    def _take_up(self) -> Method:
+        """Fit the run to a new evaluation, and assess it. A verdict stands for as long as what it rests on."""
+        point, changed = self._point, False
+        if not self._is_next_batch():
+            self.run, changed = _reconcile(self.run, point)
+        if self.run.state is None:
+            return self._start()
+        method, last = self._resume(), self._current
+        if changed:
+            method.adapt(point)
+        assessment = method.assess(point)
+        if last.verdict and not assessment.verdict:
+            if changed or _fingerprint(point) != self.run.fingerprint:
+                return self._start()
+            assessment = last
+        self.run = replace(self.run, state=copy(method.state), layout=point.layout, current=assessment)
+        return method
+
+    def _start(self) -> Method:
+        point = self._point
+        self.run = replace(self.run, state=None, current=_unassessed(point))
+        point.problem.derivatives.clock = self._clock
+        method = selection.resume(selection.start(point, self._options), point, self._options)
+        assessment = method.assess(point)
+        self.run = replace(self.run, state=copy(method.state), current=assessment)
+        return method
+
+    def _move(self, method: Method) -> Point:
+        point, options = self._point, self._options
+        point.problem.derivatives.clock = self._clock
+        outcome = Outcome(point, self._current)
+        if not self._current.verdict:
+            outcome = iterate(method, point)
+            if (successor := selection.fallback(method.state, outcome.assessment, point, options)) is not None:
+                method = selection.resume(successor, point, options)
+                outcome = iterate(method, point)._replace(rejected=outcome.rejected)
+        if outcome.rejected >= SUSPICIOUS_REJECTIONS and not audit.is_repeatable(point):
+            point.problem.ledger.warn_once(
+                "unrepeatable",
+                "the closure gives different values at the same parameters within one step, so no step can be tested. "
+                "Draw batches, and random numbers from a generator of your own, outside the closure.",
             )
-            run, reached = _step(run, point, options, fresh=known is None, move=move)
-        problem.load(reached.x)
-    return Advance(run, reached, point.loss, point.outputs.extras)
+        self._keep(outcome, method.state)
+        return outcome.point
+
+    def _keep(self, outcome: Outcome, state: State | None = None) -> None:
+        run, reached = self.run, outcome.assessment
+        best = run.best
+        for candidate in (self._current, reached):
+            if candidate.feasible and (best is None or candidate.objective <= best.objective):
+                best = candidate
+        fingerprint = _fingerprint(outcome.point) if reached.verdict else run.fingerprint
+        layout = self._point.layout
+        run = replace(run, layout=layout, state=state or run.state, current=reached, best=best, fingerprint=fingerprint)
+        self.run = run if outcome.step is None else _recorded(run, outcome)
+
+
+def advance(run: Run, problem: Problem, options: Options, known: Point | None, clock: Clock) -> Advance:
+    """One step from the parameters' values. `known` is an evaluation there that is certain to be current."""
+    return _transact(run, problem, options, known, clock, _Stepper.step if known is None else _Stepper.go_on)
+
+
+def examine(run: Run, problem: Problem, options: Options, clock: Clock) -> Advance:
+    """Assess the parameters' values without moving."""
+    return _transact(run, problem, options, None, clock, _Stepper.stay)
+
+
+def _transact(
+    run: Run, problem: Problem, options: Options, known: Point | None, clock: Clock, work: Callable[[_Stepper], Point]
+) -> Advance:
+    run = replace(run, ledger=copy(run.ledger))
+    problem.begin_step(run.ledger, draw=known is None)
+    try:
+        with problem.effects.step():
+            point = known or _evaluate_start(problem, options, first=run.state is None)
+            try:
+                reached = work(stepper := _Stepper(run, point, options, clock))
+            except NoSecondDerivativeError as error:
+                run.ledger.second_order = False
+                run.ledger.warn_once(
+                    "second derivative",
+                    f"an operation in the closure has no second derivative ({error}), "
+                    "so quasi-Newton curvature is used.",
+                )
+                reached = work(stepper := _Stepper(run, point, options, clock))
+    except OutOfTimeError:
+        reached = point
+    problem.load(reached.x)
+    return Advance(stepper.run, reached, point.loss, point.outputs.extras)
 
 
 def _evaluate_start(problem: Problem, options: Options, *, first: bool) -> Point:
@@ -80,46 +190,21 @@ def _evaluate_start(problem: Problem, options: Options, *, first: bool) -> Point
     return point
 
 
-def _step(run: Run, point: Point, options: Options, *, fresh: bool, move: bool) -> tuple[Run, Point]:
-    changed = False
-    if options.stochastic and run.signature == point.parameters.signature:  # every batch differs, as it should
-        run = replace(run, layout=point.layout)
-    elif fresh:
-        run, changed = _reconcile(run, point, options)
-    assert run.state is not None
-    method = selection.resume(run.state, point, options)
-    if changed:
-        method.adapt(point)
-    stale = fresh and not (options.stochastic and move)  # a batch has no verdict that could spare the step
-    assessment = method.assess(point) if stale or run.current is None else run.current
-    if fresh and run.current is not None and run.current.verdict and not assessment.verdict:
-        if not changed and _fingerprint(point) == run.fingerprint:
-            assessment = run.current
-        else:
-            method = selection.resume(selection.start(point, options), point, options)
-            assessment = method.assess(point)
-    outcome = iterate(method, point) if move and not assessment.verdict else Outcome(point, assessment)
-    if (
-        successor := selection.fallback(method.state, outcome.assessment, point, options)
-    ) is not None and assessment.verdict is None:
-        method = selection.resume(successor, point, options)
-        outcome = iterate(method, point)._replace(rejected=outcome.rejected)
-    if outcome.rejected >= SUSPICIOUS_REJECTIONS and not audit.is_repeatable(point):
-        point.problem.ledger.warn_once(
-            "unrepeatable",
-            "the closure gives different values at the same parameters within one step, so no step can be tested. "
-            "Draw batches, and random numbers from a generator of your own, outside the closure.",
-        )
-    run = replace(run, state=method.state, ledger=point.problem.ledger, current=outcome.assessment)
-    if outcome.assessment.verdict:
-        run = replace(run, fingerprint=_fingerprint(outcome.point))
-    for candidate in (assessment, outcome.assessment):
-        if candidate.feasible and (run.best is None or candidate.objective <= run.best.objective):
-            run = replace(run, best=candidate)
-    return (run if outcome.step is None else _recorded(run, outcome)), outcome.point
+def _unassessed(point: Point) -> Assessment:
+    """What is known of a point from its values alone."""
+    return Assessment(
+        x=point.x,
+        objective=point.objective,
+        constraints=point.constraints,
+        multipliers=torch.zeros_like(point.constraints),
+        bound_forces=None,
+        violation=point.violation,
+        optimality=math.nan,
+        feasible=False,
+    )
 
 
-def _reconcile(run: Run, point: Point, options: Options) -> tuple[Run, bool]:
+def _reconcile(run: Run, point: Point) -> tuple[Run, bool]:
     """Fit the run to a new evaluation, and say whether that differs from where the last step ended."""
     signature, last = point.parameters.signature, run.current
     fits = run.layout is not None and run.layout.matches(point.layout)
@@ -138,7 +223,7 @@ def _reconcile(run: Run, point: Point, options: Options) -> tuple[Run, bool]:
             audit.audit(point)
         return run, moved or other
     audit.audit(point)
-    return replace(run, signature=signature, state=selection.start(point, options), current=None), False
+    return replace(run, signature=signature, state=None, current=_unassessed(point)), False
 
 
 def _fingerprint(point: Point) -> tuple[float, ...]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.arrays import largest
-from ..method.dense.base import DenseState
+from ..method.iteration import State
 from ..method.termination import Assessment, Verdict
 from ..problem.outputs import Layout
 from ..result import ConstraintSummary, Result, Status
@@ -21,10 +21,11 @@ def summarise(
 ) -> Result:
     """`stop` says why `solve` returned, where the point itself has no verdict."""
     current, layout, ledger = run.current, run.layout, run.ledger
-    if current is None or layout is None or run.state is None:
+    if current is None or layout is None:
         return Result()
     status, message = current.verdict or stop or (Status.RUNNING, f"The last step ended with {current.figures}.")
     equalities, inequalities = layout.unflatten(current.multipliers)
+    route = "" if run.state is None else _route(run.state)
     return Result(
         status=status,
         message=message,
@@ -41,12 +42,18 @@ def summarise(
         jacobian_products=ledger.jacobian_products,
         hessian_products=ledger.hessian_products,
         seconds=seconds,
-        hessian=run.state.curvature,
-        matrix_free=not isinstance(run.state, DenseState),
+        hessian="" if run.state is None else run.state.curvature,
+        route=route,
+        matrix_free=route in ("matrix-free", "mini-batch"),
         history=run.history,
         extras=extras,
         _constraints=tuple(_constraint_lines(current, layout)),
     )
+
+
+def _route(state: State) -> str:
+    iterative = "mini-batch" if state.curvature == "covariance" else "matrix-free"
+    return getattr(state, "route", "dense" if hasattr(state, "secant_hessian") else iterative)
 
 
 def _bound_multipliers(
