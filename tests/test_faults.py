@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from torch_trustnlp import Status, TrustRegionNLP, minimize
-from torch_trustnlp.run.advance import HISTORY
+from torch_trustnlp.run.state import HISTORY
 
 from .classics import CLASSICS
 from .setups import MODES, Fit, assert_identical

@@ -16,13 +16,14 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from .method.termination import Verdict
 from .options import Curvature, MethodName, Options, reject_unknown, require_choice, require_number
-from .problem.parameters import Parameters, check_group
+from .problem.parameters import ParameterCache, check_group
 from .problem.problem import Closure
 from .reporting.progress import Progress, display
 from .result import Record, Result, Status
 from .run import checkpoint
-from .run.advance import Advance, Run
+from .run.advance import Advance, examine
 from .run.session import Session
+from .run.state import Run
 from .run.summary import summarise
 
 Callback = Callable[[Record], object]
@@ -49,7 +50,8 @@ class TrustRegionNLP(Optimizer):
         matrix_free: force (True) or forbid (False) the matrix-free path. By default the sizes decide.
         max_vectors: about how many parameter-sized vectors matrix-free steps may hold; at least 18.
         memory_budget: bytes for stored Jacobians and Hessians. What does not fit is done by products.
-        process_group: average f, h and g over these ranks, each of which sees its own shard.
+        process_group: average f, h and g over these ranks, each of which sees its own shard. Under
+            Lightning's DDP strategy it is that of the strategy.
     """
 
     _step_supports_amp_scaling = True  # makes GradScaler.step reach `step`, which explains why it is not needed
@@ -139,7 +141,7 @@ class TrustRegionNLP(Optimizer):
             display(progress, max_iter, quiet=session.ranks.rank > 0) as show,
         ):
             session.deadline = deadline
-            status = self._loop(session, last, callback, show)
+            status = self._loop(session, last, callback, show if progress else None)
         if status is not None and self._run.current is not None:
             reason = {
                 Status.STOPPED: "The callback stopped the run",
@@ -154,10 +156,10 @@ class TrustRegionNLP(Optimizer):
 
     def restore_best(self) -> bool:
         """Move the parameters to the feasible point with the least objective so far. False if there was none."""
-        run, parameters = self._run, Parameters(self.param_groups)
+        run, parameters = self._run, self._cache.of(self.param_groups)
         if run.best is None or run.current is None or parameters.signature != run.signature:
             return False
-        parameters.write(run.best.x)
+        parameters.write(run.best.x.to(parameters.device))
         torch.autograd.graph.increment_version(parameters.tensors)
         if not run.best.x.equal(run.current.x):
             status = Status.RUNNING if self.result.success else self.result.status
@@ -175,17 +177,38 @@ class TrustRegionNLP(Optimizer):
         except Exception:
             self.param_groups.pop()
             raise
+        self._declare_state()
 
     def state_dict(self) -> dict[str, Any]:
         """A versioned copy of the whole run, made of tensors and plain containers."""
-        return {**super().state_dict(), **checkpoint.pack(self._options, self._run, self._stop, self.param_groups)}
+
+        def add_run(_: Optimizer, state_dict: dict[str, Any]) -> dict[str, Any]:
+            packed = checkpoint.pack(self._options, self._run, self._stop, self.param_groups)
+            return checkpoint.embed(state_dict, packed, self.param_groups)
+
+        with self.register_state_dict_post_hook(add_run, prepend=True):  # so that the user's hooks see the run
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume a run, with its options, lr and bounds. A checkpoint that is refused changes nothing."""
-        options, run, stop = checkpoint.unpack(state_dict, self.param_groups)
-        super().load_state_dict(state_dict)
-        self._options = options
-        self._adopt(run, stop)
+        unpacked = []
+
+        def take_run(_: Optimizer, state_dict: dict[str, Any]) -> dict[str, Any]:
+            rest, packed = checkpoint.extract(state_dict)
+            unpacked.append(checkpoint.unpack(packed, self.param_groups))
+            return rest
+
+        def adopt_run(_: Optimizer) -> None:
+            self._options, run, stop = unpacked.pop()
+            self._adopt(run, stop)
+            self._declare_state()
+
+        # The run is read after the user's pre-hooks, and is in place before their post-hooks.
+        with (
+            self.register_load_state_dict_pre_hook(take_run),
+            self.register_load_state_dict_post_hook(adopt_run, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         """A process group cannot be pickled, so a copy of a distributed optimizer is refused rather than local."""
@@ -205,19 +228,26 @@ class TrustRegionNLP(Optimizer):
 
     def _adopt(self, run: Run, stop: Verdict | None) -> None:
         self._run, self._stop, self._seconds, self._extras, self._result = run, stop, 0.0, (), None
+        self._cache = ParameterCache()
+
+    def _declare_state(self) -> None:
+        """torch.distributed.checkpoint wants an entry for each parameter, and steps without a closure to get them."""
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                self.state.setdefault(parameter, {})
 
     def _session(self, closure: Closure | None) -> Session:
-        return Session(_checked(closure), self.param_groups, self._options, self._process_group)
+        return Session(_checked(closure), lambda: self._cache.of(self.param_groups), self._options, self._process_group)
 
     def _commit(self, step: Advance, seconds: float) -> Tensor:
         self._run, self._seconds, self._extras, self._stop, self._result = step.run, seconds, step.extras, None, None
         step.run.ledger.give_warnings()
         return step.loss
 
-    def _loop(self, session: Session, last: float, callback: Callback | None, show: Callback) -> Status | None:
+    def _loop(self, session: Session, last: float, callback: Callback | None, show: Callback | None) -> Status | None:
         """Step until the point has a verdict (None) or a limit is reached."""
         if self._run.iterations >= last:
-            self._commit(*session.examine(self._run, self._seconds))
+            self._commit(*session.step(self._run, self._seconds, examine))
             return Status.MAX_ITER
         while True:
             before, stop, self._solving = self._run.iterations, False, session
@@ -225,9 +255,11 @@ class TrustRegionNLP(Optimizer):
                 self.step(session.closure)
             finally:
                 self._solving = None
-            if self._run.iterations > before:
+            if self._run.iterations > before and (callback is not None or show is not None or session.ranks.size > 1):
+                self._run = self._run.settled()
                 with session.ranks.together():
-                    show(self._run.history[-1])
+                    if show is not None:
+                        show(self._run.history[-1])
                     stop = callback is not None and bool(callback(self._run.history[-1]))
             if self._run.current is not None and self._run.current.verdict:
                 return None

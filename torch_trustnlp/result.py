@@ -7,8 +7,6 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
 
 class TrustNLPWarning(UserWarning):
     """The optimizer fell back to a slower path, or the closure looks unintended. Each is given once."""
@@ -85,7 +83,7 @@ class Result:
     matrix_free: bool = False
     history: tuple[Record, ...] = ()
     extras: tuple[Any, ...] = ()
-    x: Tensor | None = None
+    x: Any = None
     _constraints: tuple[ConstraintSummary, ...] = ()
 
     @property

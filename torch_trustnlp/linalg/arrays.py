@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +21,23 @@ def to_host(tensor: Tensor) -> Array:
     return tensor.detach().to("cpu", torch.float64).numpy()
 
 
+def to_host_together(*tensors: Tensor) -> list[Array]:
+    """`to_host` of each, for the price of one wait."""
+    if len(tensors) == 1 or tensors[0].device.type == "cpu":
+        return [to_host(tensor) for tensor in tensors]
+    flat = to_host(torch.cat([tensor.detach().reshape(-1) for tensor in tensors]))
+    parts = np.split(flat, np.cumsum([tensor.numel() for tensor in tensors[:-1]]))
+    return [part.reshape(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
+
+
+def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """One launch for each dtype. Given several at once, CUDA's kernel in torch 2.6 to 2.10 writes wrong values."""
+    dtypes = [target.dtype for target in targets]
+    for dtype in set(dtypes):
+        chosen = [i for i, own in enumerate(dtypes) if own is dtype]
+        torch._foreach_copy_([targets[i] for i in chosen], [sources[i] for i in chosen])
+
+
 def to_device(array: Array, like: Tensor) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(array)).to(like.device, like.dtype)
 
@@ -33,6 +52,12 @@ def norm(values: Array | Tensor) -> float:
     if isinstance(values, Tensor):
         return float(torch.linalg.vector_norm(values))
     return float(np.sqrt(np.vdot(values, values)))
+
+
+def peak(values: Tensor) -> Tensor:
+    """`largest`, left on the device."""
+    top: Tensor = torch.linalg.vector_norm(values, math.inf) if values.numel() else values.new_zeros(())
+    return top
 
 
 def largest(values: Array | Tensor) -> float:

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..linalg.arrays import largest, norm
+from ..linalg.arrays import norm
 from .derivatives import NoSecondDerivativeError
-from .graph import survey
+from .graph import Survey, survey
 from .problem import Point
 
 PROBE_LENGTH = 1e-3  # relative: long enough to show in float32, short enough to stay in one smooth piece
@@ -48,13 +48,9 @@ def undifferentiable_start(point: Point) -> ValueError:
 def audit(point: Point) -> None:
     """Refuse outputs that are cut off from the graph, and notice second derivatives that are silently missing."""
     ledger, ranks = point.problem.ledger, point.problem.ranks
-    found = survey([point.outputs.loss, *point.outputs.tensors], point.parameters.tensors)
-    ledger.graph_elements = found.elements
-    if not any(found.connected) and point.outputs.loss.requires_grad and ranks.size == 1:
-        raise ValueError(
-            "the closure depends on none of the optimizer's parameters, but on other tensors that require grad. "
-            "Was the optimizer given another model, or created before the parameters were replaced?"
-        )
+    found = _survey(point)
+    ledger.graph_elements, ledger.complex_pairs = found.elements, found.complex_pairs
+    audit_origin(point, found)
     loose = [not connected and size > 0 for connected, size in zip(found.connected, _sizes(point), strict=True)]
     if ranks.any(any(loose)):
         # A constant is allowed. What gives a detached value away is that it moves with the parameters.
@@ -65,7 +61,29 @@ def audit(point: Point) -> None:
             if suspect and not block.local and _differs(point.constraints[block.rows], nearby.constraints[block.rows]):
                 raise _cut_off(f"constraint {block.name}")
     if ranks.any(found.custom) and ledger.second_order:
+        twice = point.problem.derivatives.twice
         _check_second_derivative(point)
+        point.problem.derivatives.twice = twice  # this check is no reason to keep to the plain kernels
+
+
+def audit_origin(point: Point, found: Survey | None = None) -> None:
+    """Refuse a graph that does not begin at the optimizer's parameters, or was not recorded by this call."""
+    found, ranks = found or _survey(point), point.problem.ranks
+    if not any(found.connected) and point.outputs.loss.requires_grad and ranks.size == 1:
+        raise ValueError(
+            "the closure depends on none of the optimizer's parameters, but on other tensors that require grad. "
+            "Was the optimizer given another model, or created before the parameters were replaced or moved? "
+            "Then create a new optimizer"
+        )
+    older = {node for node in found.computed if node._sequence_nr() < point.first_node}
+    # Other threads count their nodes apart, so the proof is that a second call meets the same node.
+    if ranks.any(bool(older)) and (stale := older.intersection(_survey(point.problem.evaluate(point.x)).computed)):
+        operation = max(stale, key=lambda node: node._sequence_nr()).name().partition("Backward")[0]
+        raise ValueError(
+            f"the closure uses a tensor that was computed from the parameters before it was called (by {operation}), "
+            "which cannot follow them to a trial point. Move the forward pass inside the closure, or detach() a "
+            "value that is meant to be constant"
+        )
 
 
 def audit_flat_rows(point: Point, flat: Tensor) -> None:
@@ -85,17 +103,17 @@ def audit_flat_rows(point: Point, flat: Tensor) -> None:
 def is_repeatable(point: Point) -> bool:
     """Whether a second call at the same parameters gives the same values."""
     again = point.problem.evaluate(point.x)
-    return same_values(point, again.objective, again.constraints)
+    return same_values(point, again.objective, point.compare(again.x, again.constraints).change)
 
 
-def same_values(point: Point, objective: float, constraints: Tensor) -> bool:
-    """Equal but for the order of a summation."""
-    slack = 64 * point.eps
-    return (
-        abs(point.objective - objective) <= slack * abs(objective)
-        and constraints.shape == point.constraints.shape
-        and largest(point.constraints - constraints) <= slack * max(largest(constraints), min(1, abs(objective)))
-    )
+def same_values(point: Point, objective: float, change: float) -> bool:
+    """Whether another objective, and constraints that differ by `change`, are equal but for the order of a sum."""
+    slack, scale = 64 * point.eps, max(point.figures.magnitude, min(1, abs(objective)))
+    return abs(point.objective - objective) <= slack * abs(objective) and change <= slack * scale
+
+
+def _survey(point: Point) -> Survey:
+    return survey([point.outputs.loss, *point.outputs.tensors], point.parameters.tensors)
 
 
 def _sizes(point: Point) -> list[int]:
@@ -103,7 +121,7 @@ def _sizes(point: Point) -> list[int]:
 
 
 def _differs(before: Tensor, after: Tensor) -> bool:
-    return bool(((before != after) & before.isfinite()).any())
+    return bool(((before != after) & before.isfinite() & ~after.isnan()).any())
 
 
 def _nearby(point: Point, length: float) -> Point:

@@ -13,11 +13,11 @@ class OutOfTimeError(Exception):
 
 
 class Clock:
-    """Times one step. `deadline` is a reading of `time.perf_counter`."""
+    """Times one step. `deadline` is a reading of `time.perf_counter`, and `earlier` the seconds of earlier steps."""
 
-    def __init__(self, deadline: float = math.inf) -> None:
-        self._started = time.perf_counter()
-        self._limit = max(deadline, self._started + GRACE)
+    def __init__(self, deadline: float = math.inf, earlier: float = 0.0) -> None:
+        now = time.perf_counter()
+        self._started, self._limit = now - earlier, max(deadline, now + GRACE)
 
     @property
     def seconds(self) -> float:

@@ -6,19 +6,22 @@ directly, and fail on `requires_grad_`, BatchNorm and checkpointing. A graph rec
 
 from __future__ import annotations
 
-import re
-import warnings
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from ..linalg.arrays import irregular, norm
-from ..result import TrustNLPWarning
+from .backends import QUIET_BATCHING
 from .clock import Clock
+from .errors import first_line as first_line
+from .errors import is_fault as is_fault
+from .errors import lacks_second_derivative, leaves_domain, names_fused_kernel
+from .graph import align_pairs
+from .ledger import Ledger as Ledger
 from .parameters import Parameters
-from .ranks import Ranks, RanksOutOfStepError
+from .ranks import Ranks, UndefinedElsewhereError
 
 Product = Callable[[Tensor], Tensor]
 
@@ -30,58 +33,48 @@ class NoSecondDerivativeError(Exception):
     """An operation in the closure cannot be differentiated twice."""
 
 
-@dataclass
-class Ledger:
-    """What a run has spent, and what it has learnt about the closure's operations."""
-
-    evaluations: int = 0
-    gradients: int = 0
-    jacobian_products: int = 0
-    hessian_products: int = 0
-    graph_elements: int = 0
-    batching: bool = True
-    batches_checked: int = 0
-    second_order: bool = True
-    per_sample_rows: bool = True
-    warned: tuple[str, ...] = ()
-    pending: tuple[str, ...] = field(default=(), compare=False)
-
-    def warn_once(self, topic: str, message: str) -> None:
-        """Queue a warning. It is given when the step is complete, so an "error" filter cannot undo the step."""
-        if topic not in self.warned:
-            self.warned += (topic,)
-            self.pending += (message,)
-
-    def give_warnings(self) -> None:
-        messages, self.pending = self.pending, ()
-        for message in messages:
-            warnings.warn(message, TrustNLPWarning, stacklevel=5)
-
-
-def is_fault(error: BaseException) -> bool:
-    """Whether an error comes from the machine or another rank, so that no fallback should hide it."""
-    return isinstance(error, torch.OutOfMemoryError | RanksOutOfStepError) or "allocate memory" in str(error)
-
-
-def first_line(error: BaseException) -> str:
-    return str(error).strip().partition("\n")[0][:200]
-
-
 class Differentiator:
     """Derivatives with respect to the flat parameter vector, averaged over ranks."""
 
     def __init__(self, parameters: Parameters, ranks: Ranks, ledger: Ledger, memory_budget: int) -> None:
         self.parameters, self.ranks, self.ledger, self.memory_budget = parameters, ranks, ledger, memory_budget
         self.clock = Clock()
+        self.at_trial = False  # whether the parameters hold another point than the step's first
+        self.twice = False  # whether this step has asked for a second derivative
+        self.connected: bool | None = None  # whether any of this step's pulls has reached a parameter
+
+    def begin_step(self, ledger: Ledger) -> None:
+        self.ledger, self.clock, self.at_trial, self.twice, self.connected = ledger, Clock(), False, False, None
+
+    def excuses(self, error: Exception) -> bool:
+        """Whether an error only shows that a trial point lies outside the closure's domain. All ranks learn of it."""
+        if not isinstance(error, UndefinedElsewhereError):
+            if not (self.at_trial and leaves_domain(error)):
+                return False
+            self.ranks.report_undefined()
+        self.ledger.domain_error = f"{type(error).__name__}: {first_line(error)}"
+        return True
+
+    def wants_plain_kernels(self, error: Exception) -> bool:
+        """Whether the step may succeed if it is begun again without fused kernels."""
+        return self.ledger.kernels == "fused" and names_fused_kernel(error)
 
     def pull(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Tensor:
-        """The sum of J'u over outputs with Jacobian J and cotangent u."""
-        return self.ranks.mean(self.parameters.flatten(_grad(outputs, self.parameters.tensors, cotangents)))
+        """The sum of J'u over outputs with Jacobian J and cotangent u. NaN at a trial point that has none."""
+        parameters = self.parameters
+        try:
+            parts = self._grad(outputs, parameters.tensors, cotangents)
+            self.connected = self.connected or any(part is not None for part in parts)
+            return self.ranks.mean(parameters.flatten(parts))
+        except Exception as error:
+            if torch._C._are_functorch_transforms_active() or not self.excuses(error):  # vmap may be to blame
+                raise
+        return torch.full((parameters.size,), math.nan, dtype=parameters.dtype, device=parameters.device)
 
     def hessian(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Product:
         """The derivative of `pull`, as a product. Cotangents may themselves depend on the parameters."""
         gradient = self._differentiable_pull(outputs, cotangents)
-        return lambda v: self.ranks.mean(self.parameters.flatten(_second(gradient, self.parameters.tensors, v)))
+        return lambda v: self.ranks.mean(self.parameters.flatten(self._second(gradient, self.parameters.tensors, v)))
 
     def pusher(self, output: Tensor) -> Product:
         """The product Jv. J'u is linear in u, so differentiating it by u needs no forward-mode rule."""
@@ -89,7 +82,7 @@ class Differentiator:
         pulled = self._differentiable_pull([output], [dummy])
 
         def push(direction: Tensor) -> Tensor:
-            (tangent,) = _second(pulled, [dummy], direction)
+            (tangent,) = self._second(pulled, [dummy], direction)
             return torch.zeros_like(output) if tangent is None else tangent
 
         return push
@@ -100,7 +93,7 @@ class Differentiator:
         gradient = self._differentiable_pull(outputs, [*cotangents[:-1], leaf])
 
         def product(direction: Tensor) -> Tensor:
-            *parts, tangent = _second(gradient, [*self.parameters.tensors, leaf], direction)
+            *parts, tangent = self._second(gradient, [*self.parameters.tensors, leaf], direction)
             bent = self.ranks.mean(self.parameters.flatten(parts))
             return torch.cat([bent, torch.zeros_like(leaf) if tangent is None else tangent])
 
@@ -133,13 +126,14 @@ class Differentiator:
 
     def _batched(self, product: Product, vectors: Tensor) -> Tensor | None:
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("error", "There is a performance drop")
+            with QUIET_BATCHING:
                 rows: Tensor = torch.func.vmap(product)(vectors)
-        except (RuntimeError, UserWarning) as error:
-            if is_fault(error):
+        except Exception as error:
+            doubtful = isinstance(error, RuntimeError) or leaves_domain(error)
+            if not doubtful or is_fault(error) or self.wants_plain_kernels(error):
                 raise
-            product(vectors[0])  # an error that batching did not cause surfaces here
+            if product(vectors[0]).isnan().all():  # an error that batching did not cause surfaces here, or is excused
+                return None
             reason = first_line(error)
         else:
             if self.ledger.batches_checked >= 2 or self._agrees(product, vectors, rows):
@@ -161,13 +155,45 @@ class Differentiator:
         return not error > 0.05 * norm(mix.abs() @ rows.abs())
 
     def _differentiable_pull(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Tensor:
+        self.twice, tensors = True, self.parameters.tensors
         try:
-            return self.parameters.flatten(_grad(outputs, self.parameters.tensors, cotangents, create_graph=True))
+            return self.parameters.flatten(self._grad(outputs, tensors, cotangents, create_graph=True))
         except RuntimeError as error:
-            if is_fault(error):
+            if is_fault(error) or self.wants_plain_kernels(error):
                 raise
-            _grad(outputs, self.parameters.tensors, cotangents)  # an error in the first derivative surfaces here
+            self._grad(outputs, tensors, cotangents)  # an error in the first derivative surfaces here
             raise NoSecondDerivativeError(first_line(error)) from error
+
+    def _second(self, pulled: Tensor, inputs: Sequence[Tensor], direction: Tensor) -> Sequence[Tensor | None]:
+        self.twice = True
+        try:
+            return self._grad([pulled], inputs, [direction])
+        except RuntimeError as error:
+            if lacks_second_derivative(error) and not self.wants_plain_kernels(error):
+                raise NoSecondDerivativeError(first_line(error)) from error
+            raise
+
+    def _grad(
+        self,
+        outputs: Sequence[Tensor],
+        inputs: Sequence[Tensor],
+        cotangents: Sequence[Tensor],
+        *,
+        create_graph: bool = False,
+    ) -> Sequence[Tensor | None]:
+        live = [(output, u) for output, u in zip(outputs, cotangents, strict=True) if output.requires_grad]
+        if not live:
+            return [None] * len(inputs)
+        if self.ledger.complex_pairs:
+            align_pairs(outputs)
+        return torch.autograd.grad(
+            [output for output, _ in live],
+            inputs,
+            [u.to(output.dtype) for output, u in live],
+            retain_graph=True,
+            create_graph=create_graph,
+            allow_unused=True,
+        )
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
@@ -182,28 +208,3 @@ def _unit_vectors(index: Tensor | None, like: Tensor, group: int) -> Iterator[Te
     positions = torch.arange(len(like), device=like.device)
     for part in (positions if index is None else index).split(group):
         yield (part[:, None] == positions).to(like.dtype)
-
-
-def _grad(
-    outputs: Sequence[Tensor], inputs: Sequence[Tensor], cotangents: Sequence[Tensor], *, create_graph: bool = False
-) -> Sequence[Tensor | None]:
-    live = [(output, u) for output, u in zip(outputs, cotangents, strict=True) if output.requires_grad]
-    if not live:
-        return [None] * len(inputs)
-    return torch.autograd.grad(
-        [output for output, _ in live],
-        inputs,
-        [u.to(output.dtype) for output, u in live],
-        retain_graph=True,
-        create_graph=create_graph,
-        allow_unused=True,
-    )
-
-
-def _second(pulled: Tensor, inputs: Sequence[Tensor], direction: Tensor) -> Sequence[Tensor | None]:
-    try:
-        return _grad([pulled], inputs, [direction])
-    except RuntimeError as error:
-        if re.search("derivative for .* not implemented|differentiate twice|double backward|Sparse", str(error), re.I):
-            raise NoSecondDerivativeError(first_line(error)) from error
-        raise

@@ -3,151 +3,130 @@
 from __future__ import annotations
 
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch import nn
 
+from . import buffers
+from .backends import EAGER, FULL_PRECISION, NO_CUDNN, PLAIN_ATTENTION, QUIET_HOOKS
+from .backends import without_tf32 as without_tf32
+from .buffers import Buffer
+from .ledger import Ledger
 from .randomness import RandomState
-
-
-class _Buffer(NamedTuple):
-    module: nn.Module
-    name: str
-    tensor: Tensor
-    values: Tensor
-
-    @staticmethod
-    def of(module: nn.Module, name: str) -> _Buffer:
-        tensor = module.get_buffer(name)
-        return _Buffer(module, name, tensor, tensor.detach().clone())
-
-    def restore(self) -> None:
-        self.module._buffers[self.name] = self.tensor
-        self.tensor.data.copy_(self.values)
+from .wrappers import refuse_wrapper
 
 
 class Effects:
-    """Every call within a step sees the same random numbers and module buffers.
+    """Every call within a step sees the same random numbers, module buffers and kernels.
 
     A finished step leaves them as its first call did, so they advance once. A failed step leaves them untouched.
     The generators are slow to copy, and are left alone for a closure that is known not to `draw` from them.
     """
 
-    def __init__(self, device: torch.device, *, draw: bool) -> None:
-        self._device, self._thread = device, threading.get_ident()
+    def __init__(self, device: torch.device, ledger: Ledger, *, draw: bool) -> None:
+        self._device, self._ledger, self._thread = device, ledger, threading.get_ident()
+        self._held = ExitStack()  # the settings of this step
+        self._autocast: list[str] = []  # the device types for which the caller has switched it on
         self._seen: set[nn.Module] = set()
         self._random_before = RandomState(device) if draw else None
         self._random_after: RandomState | None = None
-        self._buffers_before: list[_Buffer] = []
-        self._buffers_after: list[_Buffer] = []
-        self._called = self._draws = self._updates = False
+        self._buffers_before: list[Buffer] = []
+        self._buffers_after: list[Buffer] = []
+        self._called = self._draws = False
+        self.transformed = False  # whether a module ran under torch.func
 
     @property
     def pure(self) -> bool:
         """Whether the next step will see the same function, so that it can reuse an evaluation."""
-        return not (self._draws or self._updates)
+        unknown = self._random_before is not None and self._random_after is None
+        return not (unknown or self._draws or buffers.differ(self._buffers_before[: self._first], self._buffers_after))
+
+    @property
+    def _first(self) -> int:
+        """How many buffers the first call met."""
+        return len(self._buffers_after)
 
     @contextmanager
     def step(self) -> Iterator[None]:
         try:
-            with differentiable_backends(self._device):
+            with self._held:
+                self._choose_settings()
                 yield
         except BaseException:
             self._restore(self._random_before, self._buffers_before)
             raise
-        self._restore(self._random_after if self._draws else None, self._buffers_before + self._buffers_after)
+        final = self._buffers_after + self._buffers_before[self._first :]
+        self._restore(self._random_after if self._draws else None, final)
 
     @contextmanager
     def call(self) -> Iterator[None]:
         if self._called:
-            self._restore(self._random_before if self._draws else None, self._buffers_before)
-        with nn.modules.module.register_module_forward_pre_hook(self._notice), _rnn_kernels_restored():
-            yield
-        if not self._called:
-            self._record_first_call()
-
-    def _record_first_call(self) -> None:
+            self._rewind()
+        self._set_autocast(True)
+        try:
+            with nn.modules.module.register_module_forward_pre_hook(self._notice):
+                yield
+        finally:
+            self._set_autocast(False)
+        if not self._called and self._buffers_before:  # now, since a backward pass may run the model again
+            self._buffers_after = buffers.snapshot([(old.module, old.name) for old in self._buffers_before])
         self._called = True
-        if self._random_before is not None:
+
+    def _choose_settings(self) -> None:
+        """They hold for backward passes too, where checkpointing and `data_sum` run the model again."""
+        hold = self._held.enter_context
+        hold(torch.enable_grad())
+        # Autograd orders its work by counters that are kept for each thread. A second derivative mixes those of the
+        # caller and of the device's thread, so its sums and collectives would come in another order on each rank.
+        hold(torch.autograd.set_multithreading_enabled(False))
+        hold(EAGER)
+        hold(QUIET_HOOKS)
+        if self._device.type == "cuda":
+            hold(FULL_PRECISION)
+        if self._ledger.kernels != "fused":
+            hold(PLAIN_ATTENTION)
+            if self._ledger.recurrent:
+                hold(NO_CUDNN)
+        kinds = {"cpu", self._device.type}
+        self._autocast = [k for k in kinds if torch.amp.is_autocast_available(k) and torch.is_autocast_enabled(k)]
+        if self._autocast:  # it is meant for the closure, and would ruin the optimizer's own algebra
+            self._held.callback(self._set_autocast, True)
+            self._set_autocast(False)
+
+    def _set_autocast(self, enabled: bool) -> None:
+        for kind in self._autocast:
+            torch.set_autocast_enabled(kind, enabled)
+            torch.clear_autocast_cache()
+
+    def _rewind(self) -> None:
+        """Before a further call. A step with one call never looks at what that drew."""
+        if self._random_before is not None and self._random_after is None:
             self._random_after = RandomState(self._device)
             self._draws = not self._random_after.same_as(self._random_before)
-        self._buffers_after = [_Buffer.of(old.module, old.name) for old in self._buffers_before]
-        pairs = zip(self._buffers_before, self._buffers_after, strict=True)
-        self._updates = any(not torch.equal(old.values, new.values) for old, new in pairs)
+        self._restore(self._random_before if self._draws else None, self._buffers_before)
 
     def _notice(self, module: nn.Module, inputs: object) -> None:
         """The optimizer is given no module, so it learns of them as they run."""
         if threading.get_ident() != self._thread:
             return
-        if isinstance(module, nn.RNNBase):
-            torch.backends.cudnn.enabled = False  # cuDNN's recurrent kernels have no second derivative
+        self.transformed |= torch._C._are_functorch_transforms_active()
         if module in self._seen:
             return
-        if isinstance(module, nn.parallel.DistributedDataParallel):
-            raise TypeError(
-                "DistributedDataParallel does not average the derivatives that this optimizer takes. Call "
-                "model.module(...) in the closure and pass process_group=torch.distributed.group.WORLD instead"
-            )
         self._seen.add(module)
-        if module.training:
-            self._buffers_before += [
-                _Buffer.of(module, name)
-                for name, tensor in module._buffers.items()
-                if tensor is not None and tensor.layout == torch.strided and not tensor.requires_grad
-            ]
+        refuse_wrapper(module)
+        if isinstance(module, nn.RNNBase) and not self._ledger.recurrent:  # convolutions may keep cuDNN
+            self._ledger.recurrent = True
+            if self._ledger.kernels != "fused":
+                self._held.enter_context(NO_CUDNN)
+        if module.training and module._buffers:
+            with torch._C._DisableFuncTorch():
+                self._buffers_before += buffers.of_module(module)
 
     @staticmethod
-    def _restore(random: RandomState | None, buffers: list[_Buffer]) -> None:
+    def _restore(random: RandomState | None, saved: list[Buffer]) -> None:
         if random is not None:
             random.restore()
-        for buffer in buffers:
-            buffer.restore()
-
-
-@contextmanager
-def _rnn_kernels_restored() -> Iterator[None]:
-    enabled = torch.backends.cudnn.enabled
-    try:
-        yield
-    finally:
-        torch.backends.cudnn.enabled = enabled
-
-
-@contextmanager
-def differentiable_backends(device: torch.device) -> Iterator[None]:
-    """Choose kernels that can be differentiated twice and are accurate enough for the merit test."""
-    with ExitStack() as stack:
-        stack.enter_context(torch.enable_grad())
-        stack.enter_context(sdpa_kernel(SDPBackend.MATH))  # fused attention has no second derivative
-        stack.enter_context(torch.compiler.set_stance("force_eager"))  # nor have compiled graphs
-        stack.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings("ignore", "Using `torch.compile.module.` when there are global hooks")
-        if device.type == "cuda":
-            stack.enter_context(without_tf32())
-        yield
-
-
-@contextmanager
-def without_tf32() -> Iterator[None]:
-    """TF32 keeps 10 bits of mantissa, which would drown the differences that the merit test takes."""
-    matmul, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
-    with ExitStack() as stack:
-        # torch has an old and a new set of switches, and raises when they disagree. So the user's set is used.
-        try:
-            precision, convolutions = torch.get_float32_matmul_precision(), cudnn.allow_tf32
-        except RuntimeError:
-            for owner in (matmul, cudnn.conv):  # type: ignore[attr-defined]
-                stack.callback(setattr, owner, "fp32_precision", owner.fp32_precision)
-                owner.fp32_precision = "ieee"
-        else:
-            if precision != "highest":
-                stack.callback(torch.set_float32_matmul_precision, precision)
-                torch.set_float32_matmul_precision("highest")
-            stack.callback(setattr, cudnn, "allow_tf32", convolutions)
-            cudnn.allow_tf32 = False
-        yield
+        if saved:
+            buffers.restore(saved)

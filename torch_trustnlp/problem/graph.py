@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,18 +11,26 @@ import torch
 from torch import Tensor
 
 DOUBTFUL = {"WeightNormInterfaceBackward0"}  # torch's own second derivative of this leaves out a term
+PAIR_VIEWS = {"ViewAsRealBackward0", "ViewAsComplexBackward0"}
+# Their results share the parameter's memory, so they follow its values wherever they were made.
+VIEWS = re.compile(
+    "(Alias|AsStrided|Conj|Diagonal|Expand|Permute|ReshapeAlias|Select|Slice|Split|SplitWithSizes|Squeeze|T|Transpose"
+    "|Unbind|Unfold|UnsafeView|Unsqueeze|View|ViewAsComplex|ViewAsReal)Backward"
+)
 
 
 class Survey(NamedTuple):
     elements: int  # in all intermediate tensors: a measure of the memory of one backward pass
     connected: list[bool]  # per output: whether any parameter feeds it
     custom: bool  # whether an operation takes part whose second derivative may be wrong silently
+    complex_pairs: bool  # whether pairs of real numbers are viewed as complex ones, or the reverse
+    computed: list[Any]  # the nodes that compute new values from the parameters
 
 
 def survey(outputs: Sequence[Tensor], parameters: Sequence[Tensor]) -> Survey:
     wanted = set(parameters)
     reaches: dict[Any, bool] = {}
-    elements, custom = 0, False
+    elements, custom, pairs = 0, False, False
     stack: list[tuple[Any, list[Any] | None]] = [(t.grad_fn, None) for t in outputs if t.grad_fn is not None]
     while stack:
         node, children = stack.pop()
@@ -33,9 +42,32 @@ def survey(outputs: Sequence[Tensor], parameters: Sequence[Tensor]) -> Survey:
             stack += [(node, children), *((child, None) for child in children)]
             elements += sum(math.prod(output.shape) for output in getattr(node, "_input_metadata", ()))
             custom |= isinstance(node, torch.autograd.function.BackwardCFunction) or node.name() in DOUBTFUL
+            pairs |= node.name() in PAIR_VIEWS
             if node.name() == "CheckpointFunctionBackward":
                 raise RuntimeError(
                     "reentrant activation checkpointing hides parameters from torch.autograd.grad: "
                     "pass use_reentrant=False to torch.utils.checkpoint.checkpoint"
                 )
-    return Survey(elements, [t in wanted or reaches.get(t.grad_fn, False) for t in outputs], custom)
+    connected = [t in wanted or reaches.get(t.grad_fn, False) for t in outputs]
+    computed = [n for n, live in reaches.items() if live and not (hasattr(n, "variable") or VIEWS.match(n.name()))]
+    return Survey(elements, connected, custom, pairs, computed)
+
+
+def align_pairs(outputs: Sequence[Tensor]) -> None:
+    """Give each `view_as_real` behind `outputs` a copy of its cotangent. A node is visited once in its life.
+
+    Its backward pass views the cotangent as complex numbers, which fails for a slice of a flat vector that begins
+    at an odd position.
+    """
+    stack: list[Any] = [output.grad_fn for output in outputs]
+    while stack:
+        node = stack.pop()
+        if node is not None and node.next_functions and __name__ not in node.metadata:
+            node.metadata[__name__] = True
+            if node.name() == "ViewAsRealBackward0":
+                node.register_prehook(_copied)
+            stack += [child for child, _ in node.next_functions]
+
+
+def _copied(cotangents: tuple[Tensor | None, ...]) -> tuple[Tensor | None, ...]:
+    return tuple(None if u is None else u.clone(memory_format=torch.contiguous_format) for u in cotangents)

@@ -13,6 +13,9 @@ from torch.utils._pytree import tree_map_only
 
 from .ranks import Ranks
 
+# Stands for a row of g that is -inf. Any negative constant never binds, and a huge one would upset the scales.
+NEVER_BINDING = -1.0
+
 
 @dataclass(frozen=True)
 class _RankLocal:
@@ -43,6 +46,10 @@ class Block:
     @property
     def rows(self) -> slice:
         return slice(self.start, self.stop)
+
+    def part(self, vector: Tensor) -> Tensor:
+        """This rank's entries of a constraint-sized vector, in the shape of the block."""
+        return vector.narrow(0, self.start + self.offset, math.prod(self.shape)).reshape(self.shape)
 
 
 @dataclass(frozen=True)
@@ -81,8 +88,7 @@ class Layout:
         def build(tree: Any) -> Any:
             if isinstance(tree, int):
                 block = self.blocks[tree]
-                rows = vector.narrow(0, block.start + block.offset, math.prod(block.shape))
-                return rows.to(block.dtype, copy=True).view(block.shape)
+                return block.part(vector).to(block.dtype, copy=True)
             if isinstance(tree, dict):
                 return {key: build(child) for key, child in tree.items()}
             return None if tree is None else type(tree)(map(build, tree))
@@ -99,6 +105,28 @@ class Outputs:
     tensors: tuple[Tensor, ...]  # one per block, as returned
     layout: Layout
     extras: tuple[Any, ...]
+
+    @staticmethod
+    def undefined(layout: Layout, parameter: Tensor) -> Outputs:
+        """For a point at which the closure raised: values and derivatives are NaN."""
+        value = (parameter * math.nan).sum().cosh()
+        tensors = tuple(value.expand(block.shape) for block in layout.blocks)
+        return Outputs(value, value.expand(layout.size), tensors, layout, ())
+
+    def infinite_limits(self) -> Tensor:
+        """Which rows are inequalities at -inf."""
+        rows = self.constraints.detach() == -math.inf
+        rows[: self.layout.equalities] = False
+        return rows
+
+    def without(self, rows: Tensor) -> Outputs:
+        """With a constant in place of each of `rows` that is -inf."""
+        rows = rows & self.infinite_limits()
+        tensors = tuple(
+            tensor.masked_fill(block.part(rows).to(tensor.device), NEVER_BINDING)
+            for tensor, block in zip(self.tensors, self.layout.blocks, strict=True)
+        )
+        return replace(self, constraints=self.constraints.masked_fill(rows, NEVER_BINDING), tensors=tensors)
 
 
 def parse(returned: object, ranks: Ranks, device: torch.device) -> Outputs:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property, reduce
 from typing import Any
 
@@ -12,7 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..linalg.arrays import copy_all
 from ..options import Options, require_number
+from .wrappers import refuse_sharded
 
 Group = dict[str, Any]
 
@@ -62,15 +65,30 @@ class Parameters:
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
         self._mixed = len(dtypes) > 1
 
-        shares = [_share(groups[index]) for index in owners.values()]
-        self.lr = max(shares)
-        self.has_zero_lr = min(shares) == 0
-        self.relative_lr = None if min(shares) == self.lr else self._spread([share / self.lr for share in shares])
+        self._group_sizes = dict.fromkeys(owners.values(), 0)
+        for parameter, index in owners.items():
+            self._group_sizes[index] += parameter.numel()
+        self._take_lr(groups)
         self.bounds: tuple[Tensor, Tensor] | None = None
         if any(group["lower"] is not None or group["upper"] is not None for group in groups):
             lower, upper = zip(*(_bounds(groups[index], p, index) for p, index in owners.items()), strict=True)
-            low, high = self.flatten(lower), self.flatten(upper)
+            low, high = self._spread(lower), self._spread(upper)
             self.bounds = (low, high) if (low.isfinite() | high.isfinite()).any() else None
+
+    def with_lr(self, groups: Sequence[Group]) -> Parameters:
+        """For groups in which nothing else has changed."""
+        other = copy(self)
+        other._take_lr(groups)
+        return other
+
+    def _take_lr(self, groups: Sequence[Group]) -> None:
+        shares = [_share(groups[index]) for index in self._group_sizes]
+        self.lr = max(shares)
+        self.has_zero_lr = min(shares) == 0
+        self.relative_lr: Tensor | None = None
+        if min(shares) != self.lr:
+            pairs = zip(self._group_sizes.values(), shares, strict=True)
+            self.relative_lr = torch.cat([self._full((size,), share / self.lr) for size, share in pairs])
 
     @cached_property
     def signature(self) -> list[list[int]]:
@@ -79,11 +97,12 @@ class Parameters:
         return [[position[p], p.element_size(), *p.shape] for p in self.tensors]
 
     def read(self) -> Tensor:
-        return self.flatten([p.detach() for p in self.tensors])
+        with torch.no_grad():
+            return self.flatten(self.tensors)
 
     def write(self, x: Tensor) -> None:
         """Load x. Going through `.data` leaves version counters alone, so graphs kept at x stay usable."""
-        torch._foreach_copy_([p.data for p in self.tensors], self.split(x))
+        copy_all([p.data for p in self.tensors], torch._utils._unflatten_dense_tensors(x, self.tensors))
         torch.clear_autocast_cache()
 
     def split(self, x: Tensor) -> list[Tensor]:
@@ -91,8 +110,12 @@ class Parameters:
 
     def flatten(self, parts: Sequence[Tensor | None]) -> Tensor:
         """One new vector from a tensor per parameter; None stands for zeros."""
+        plain = len(parts) > 1 and not any(part is None or part.is_sparse for part in parts)
+        if plain and not torch._C._are_functorch_transforms_active():  # the loop below in C++, which vmap cannot batch
+            flat: Tensor = torch._utils._flatten_dense_tensors(parts)
+            return flat.to(self.dtype)
         pieces = [
-            torch.zeros(size, dtype=self.dtype, device=self.device)
+            self._full((), 0).expand(size)
             if part is None
             else (part.to_dense() if part.is_sparse else part).reshape(-1)
             for part, size in zip(parts, self.sizes, strict=True)
@@ -101,9 +124,12 @@ class Parameters:
 
     def representable(self, x: Tensor) -> Tensor:
         """x as the parameters would store it."""
-        if not self._mixed:
-            return x
-        return self.flatten([part.to(p.dtype) for part, p in zip(self.split(x), self.tensors, strict=True)])
+        return torch.where(self._narrow, x.float(), x) if self._mixed else x
+
+    @cached_property
+    def _narrow(self) -> Tensor:
+        """Which entries are float32 beside float64."""
+        return self.flatten([torch.full_like(p, p.dtype != self.dtype) for p in self.tensors]).bool()
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest point within the bounds."""
@@ -114,6 +140,8 @@ class Parameters:
         if self.bounds is None:
             return x
         lower, upper = self.bounds
+        if x.device.type == "cpu" and not from_boundary and x.clamp(lower, upper).equal(x):  # asking costs no wait
+            return x
         margin = INTERIOR_MARGIN * torch.minimum(x.clamp(lower, upper).abs().clamp(min=1), upper - lower)
         below, above = (x <= lower, x >= upper) if from_boundary else (x < lower, x > upper)
         return self.project(torch.where(below, lower + margin, torch.where(above, upper - margin, x)))
@@ -135,8 +163,62 @@ class Parameters:
         generator = torch.Generator(self.device).manual_seed(seed)
         return torch.randn(self.size, generator=generator, dtype=self.dtype, device=self.device)
 
-    def _spread(self, values: Sequence[float]) -> Tensor:
-        return self.flatten([torch.full_like(p, value) for p, value in zip(self.tensors, values, strict=True)])
+    def _spread(self, parts: Sequence[Tensor]) -> Tensor:
+        """A flat vector from what broadcasts to each parameter. A number is filled in, since a copy would wait."""
+        parts = [self._full((), float(t)) if t.is_cpu and t.numel() == 1 else t.to(self.device) for t in parts]
+        return self.flatten([part.expand(p.shape) for part, p in zip(parts, self.tensors, strict=True)])
+
+    def _full(self, shape: tuple[int, ...], value: float) -> Tensor:
+        return torch.full(shape, value, dtype=self.dtype, device=self.device)
+
+
+class ParameterCache:
+    """The `Parameters` of some groups, built again only when what it rests on has changed."""
+
+    def __init__(self) -> None:
+        self._parameters: Parameters | None = None  # keeps the tensors alive, so that no other takes their id
+        self._marks: list[object] = []
+        self._shares: list[float] = []
+
+    def of(self, groups: Sequence[Group]) -> Parameters:
+        marks: list[object] = [
+            (
+                _mark(group["lower"]),
+                _mark(group["upper"]),
+                [(id(p), p.requires_grad, p.dtype, p.device, p.shape) for p in group["params"]],
+            )
+            for group in groups
+        ]
+        shares = [_share(group) for group in groups]
+        if self._parameters is None or marks != self._marks:
+            self._parameters = Parameters(groups)
+        elif shares != self._shares:
+            self._parameters = self._parameters.with_lr(groups)
+        self._marks, self._shares = marks, shares
+        return self._parameters
+
+
+class _Same:
+    """Equal to the mark of the same tensor at the same version, which spares a wait for its values."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor, self.version = tensor, 0 if tensor.is_inference() else tensor._version
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.tensor is self.tensor and other.version == self.version
+
+
+def _mark(bound: Any) -> object:
+    """What differs whenever a bound has been replaced or changed in place."""
+    if bound is None or isinstance(bound, int | float):
+        return bound
+    if isinstance(bound, Tensor) and not bound.is_cpu:
+        return _Same(bound)
+    try:
+        values = np.asarray(bound.detach() if isinstance(bound, Tensor) else bound)
+    except (TypeError, ValueError):  # `Parameters` converts it, or says what is wrong
+        return object()
+    return values.shape, values.dtype, values.tobytes()
 
 
 def _share(group: Group) -> float:
@@ -145,6 +227,7 @@ def _share(group: Group) -> float:
 
 
 def _check_parameter(parameter: Tensor, index: int) -> None:
+    refuse_sharded(parameter)
     if parameter.is_complex():
         raise TypeError(
             f"group {index} holds a complex parameter: store it as real (torch.view_as_real) "
@@ -161,6 +244,8 @@ def _bounds(group: Group, parameter: Tensor, index: int) -> tuple[Tensor, Tensor
     """One parameter's bounds in its own dtype, rounded inward so that rounding cannot leave them."""
     lower = _bound(group["lower"], -math.inf, parameter, f"lower of group {index}")
     upper = _bound(group["upper"], math.inf, parameter, f"upper of group {index}")
+    if lower.device != upper.device:
+        lower, upper = lower.to(parameter.device), upper.to(parameter.device)
     empty = ~(lower <= upper) | (lower == math.inf) | (upper == -math.inf)
     if empty.any():
         pair = " and ".join(str(bound.expand(empty.shape)[empty][0].item()) for bound in (lower, upper))
@@ -168,12 +253,13 @@ def _bounds(group: Group, parameter: Tensor, index: int) -> tuple[Tensor, Tensor
     low, high = lower.to(parameter.dtype), upper.to(parameter.dtype)
     inner_low = torch.where(low < lower, low.nextafter(high), low)
     inner_high = torch.where(high > upper, high.nextafter(inner_low), high)
-    return inner_low.expand(parameter.shape), inner_high.expand(parameter.shape)
+    return inner_low, inner_high
 
 
 def _bound(value: Any, default: float, parameter: Tensor, name: str) -> Tensor:
+    device = value.device if isinstance(value, Tensor) else "cpu"  # checked where it is, so a number costs no wait
     try:
-        bound = torch.as_tensor(default if value is None else value, dtype=torch.float64, device=parameter.device)
+        bound = torch.as_tensor(default if value is None else value, dtype=torch.float64, device=device)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a number or a tensor, not {value!r}") from error
     try:

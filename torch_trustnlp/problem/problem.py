@@ -5,15 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.arrays import largest
-from .clock import Clock
-from .derivatives import Differentiator, Ledger, Product
+from ..linalg.arrays import Array, largest, peak, to_host, to_host_together
+from .derivatives import Differentiator, Product
 from .effects import Effects
+from .ledger import Ledger
+from .meddling import Watch
 from .outputs import Layout, Outputs, parse
 from .parameters import Parameters
 from .ranks import Ranks
@@ -21,10 +23,7 @@ from .structure import Trace, tracing
 
 Closure = Callable[[], object]
 
-
-def _gained_gradient(parameter: Tensor, old: Tensor | None, version: int | None) -> bool:
-    new = parameter.grad
-    return new is not None and (new is not old or (new._version != version and bool(new.to_dense().any())))
+HOST_ROWS = 4096  # up to here, sending the rows to the host costs less than the launches that would sum them up
 
 
 class Problem:
@@ -36,15 +35,16 @@ class Problem:
         self.closure, self.parameters, self.ranks = closure, parameters, ranks
         self.derivatives = Differentiator(parameters, ranks, Ledger(), memory_budget)
         self.layout: Layout | None = None
-        self.loaded = parameters.read()
+        self.loaded = self._start = parameters.read()
+        self._unlimited: Tensor | None = None  # the inequalities that were -inf at the start
 
     @property
     def ledger(self) -> Ledger:
         return self.derivatives.ledger
 
     def begin_step(self, ledger: Ledger, *, draw: bool = True) -> None:
-        self.derivatives.ledger, self.effects = ledger, Effects(self.parameters.device, draw=draw)
-        self.derivatives.clock = Clock()
+        self.derivatives.begin_step(ledger)
+        self.effects, self._start = Effects(self.parameters.device, ledger, draw=draw), self.loaded
 
     def check_time(self) -> None:
         """Give up the step, by OutOfTimeError, if it is a long one and `solve` has run out of time."""
@@ -54,21 +54,38 @@ class Problem:
         if x is not self.loaded:
             self.parameters.write(x)
             self.loaded = x
+        self.derivatives.at_trial = x is not self._start
+
+    def evaluate_start(self, x: Tensor, earlier: tuple[Tensor, Tensor] | None = None) -> Point:
+        """Where a step begins, and any exception surfaces. `earlier` is an x with its constraints, to `compare` with.
+
+        An inequality that is -inf here has an infinite limit. The methods get a constant in its place.
+        """
+        self._start, self._unlimited = x, None
+        point = self.evaluate(x)
+        if earlier is not None:
+            point.compare(*earlier)  # now, so that it shares the wait for the values
+        if not point.finite and (rows := point.outputs.infinite_limits()).any():
+            self._unlimited = rows
+            return Point(self, x, point.outputs.without(rows), point.trace, point.first_node)
+        return point
 
     def evaluate(self, x: Tensor) -> Point:
+        """At a trial point outside the closure's domain the values are NaN, whether it returns that or raises."""
         self.check_time()
         self.load(x)
-        trace = Trace(self.parameters, self.ranks)
-        before = [(p, p.grad, None if p.grad is None else p.grad._version) for p in self.parameters.tensors]
-        with self.effects.call(), tracing(trace):
-            returned = self.closure()
-        if any(_gained_gradient(*mark) for mark in before):
-            raise RuntimeError(
-                "the closure called backward(). Unlike LBFGS, this optimizer takes its own derivatives: "
-                "remove zero_grad() and backward(), and only return (loss, h, g)"
-            )
+        trace, watch = Trace(self.parameters, self.ranks), Watch(self.parameters)
+        first_node = torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
         self.ledger.evaluations += 1
-        outputs = parse(returned, self.ranks, self.parameters.device)
+        try:
+            with self.effects.call(), tracing(trace):
+                returned = self.closure()
+            watch.check(x, self.ledger)
+            outputs = parse(returned, self.ranks, self.parameters.device)
+        except Exception as error:
+            if self.layout is None or not self.derivatives.excuses(error):
+                raise
+            outputs = Outputs.undefined(self.layout, self.parameters.tensors[0])
         if self.layout is None:
             self.layout = outputs.layout
         elif not self.layout.matches(outputs.layout):
@@ -77,27 +94,101 @@ class Problem:
                 f"{outputs.layout.description}. Keep their shapes fixed: select no rows by the parameters' values, "
                 "and draw a mini-batch outside the closure (with stochastic=True)"
             )
-        return Point(self, x, outputs, trace)
+        if self._unlimited is not None:
+            outputs = outputs.without(self._unlimited)
+        return Point(self, x, outputs, trace, first_node)
+
+
+class Figures(NamedTuple):
+    objective: float
+    magnitude: float  # of the largest constraint
+    violation: float
+
+
+class Comparison(NamedTuple):
+    """Against an earlier evaluation."""
+
+    moved: bool
+    change: float  # the largest in any constraint; infinite if their number differs
 
 
 class Point:
-    """The closure's values at x, with the graph behind them. Constraint-sized vectors are float64."""
+    """The closure's values at x, with the graph behind them. Constraint-sized vectors are float64.
 
-    def __init__(self, problem: Problem, x: Tensor, outputs: Outputs, trace: Trace) -> None:
+    The host learns all of a point's numbers in one transfer, when the first of them is asked for.
+    """
+
+    def __init__(self, problem: Problem, x: Tensor, outputs: Outputs, trace: Trace, first_node: int = 0) -> None:
         self.problem, self.x, self.outputs, self.trace = problem, x, outputs, trace
+        self.first_node = first_node  # autograd's count of nodes when the closure was called
         self.parameters, self.layout = problem.parameters, outputs.layout
-        self.loss = outputs.loss.detach().clone()  # a copy, because the closure may return a parameter itself
-        self.objective = float(self.loss)
-        self.constraints = outputs.constraints.detach().to(torch.float64, copy=True)
+        # A copy, because the closure may return a parameter itself.
+        self._values = torch.cat([outputs.constraints.detach(), outputs.loss.detach()[None]]).double()
+        self.constraints = self._values[:-1]
         self.memo: dict[str, Any] = {}  # a method's work at this point, for the next step to reuse
+        self._figures: Figures | None = None
+        self._host: Array | None = None
+        self._compared: tuple[Tensor, Comparison] | None = None
 
     @cached_property
+    def loss(self) -> Tensor:
+        return self._values[-1].to(self.outputs.loss.dtype, copy=True)
+
+    @property
+    def figures(self) -> Figures:
+        if self._figures is None:
+            self.fetch()
+        assert self._figures is not None
+        return self._figures
+
+    @property
+    def objective(self) -> float:
+        return self.figures.objective
+
+    @property
     def finite(self) -> bool:
-        return math.isfinite(self.objective) and math.isfinite(largest(self.constraints))
+        return math.isfinite(self.figures.objective) and math.isfinite(self.figures.magnitude)
 
-    @cached_property
+    @property
     def violation(self) -> float:
-        return largest(self.layout.violations(self.constraints))
+        return self.figures.violation
+
+    @property
+    def host_constraints(self) -> Array:
+        """The constraints on the host, not to be written to. Up to HOST_ROWS of them come with the figures."""
+        if self._figures is None:
+            self.fetch()
+        if self._host is None:
+            self._host = to_host(self.constraints)
+        return self._host
+
+    def fetch(self, *tensors: Tensor) -> list[Array]:
+        """`tensors` on the host. If the point's own figures are not there yet, they share the wait."""
+        if self._figures is not None:
+            return to_host_together(*tensors) if tensors else []
+        if self.layout.size > HOST_ROWS:
+            own = self._values[-1], peak(self.constraints), peak(self.layout.violations(self.constraints))
+            arrays = to_host_together(*own, *tensors)
+            self._figures = Figures(*map(float, arrays[:3]))
+            return arrays[3:]
+        values, *arrays = to_host_together(self._values, *tensors)
+        self._host = values[:-1]
+        magnitudes, equalities = np.abs(self._host), self.layout.equalities
+        violation = self._host[equalities:].max(initial=magnitudes[:equalities].max(initial=0.0))
+        self._figures = Figures(float(values[-1]), float(magnitudes.max(initial=0.0)), abs(float(violation)))
+        return arrays
+
+    def compare(self, x: Tensor, constraints: Tensor) -> Comparison:
+        if self._compared is None or self._compared[0] is not constraints:
+            if x.shape != self.x.shape or constraints.shape != self.constraints.shape:
+                found = Comparison(x.shape != self.x.shape or not x.equal(self.x), math.inf)
+            elif x.is_cpu:
+                found = Comparison(not x.equal(self.x), largest(to_host(constraints) - self.host_constraints))
+            else:
+                moved, change = self.fetch((x != self.x).any(), peak(constraints - self.constraints))
+                found = Comparison(bool(moved), float(change))
+            self._compared = constraints, found
+        return self._compared[1]
 
     @cached_property
     def eps(self) -> float:
@@ -191,7 +282,7 @@ class Point:
         return self.derivatives.stack(product, index, like, batch=self.batchable)
 
     def _lagrangian(self, multipliers: Tensor | None, objective: bool) -> tuple[list[Tensor], list[Tensor]]:
-        outputs, cotangents = ([self.outputs.loss], [torch.ones_like(self.loss)]) if objective else ([], [])
+        outputs, cotangents = ([self.outputs.loss], [torch.ones_like(self.outputs.loss)]) if objective else ([], [])
         if multipliers is not None and self.layout.size:
             return [*outputs, self.outputs.constraints], [*cotangents, multipliers]
         return outputs, cotangents

@@ -15,10 +15,14 @@ class RanksOutOfStepError(RuntimeError):
     """Every rank has seen that the run cannot go on, so none is left waiting."""
 
 
+class UndefinedElsewhereError(Exception):
+    """Another rank cannot evaluate its closure at this trial point, so this one gives the point up too."""
+
+
 class Ranks:
     """Sums and votes over a process group; with no group, each is the identity.
 
-    A fixed-size header precedes each exchange. It carries a failure flag, a vote and the size of what follows.
+    A fixed-size header precedes each exchange. It carries two failure flags, a vote and the size of what follows.
     A rank that raises sends one last header, which meets the next header of every other rank.
     """
 
@@ -26,6 +30,7 @@ class Ranks:
         self.group, self.device = group, device
         self.size = 1 if group is None else dist.get_world_size(group)
         self.rank = 0 if group is None else dist.get_rank(group)
+        self._broken = False  # an exchange has failed, so another would only hang
 
     def sum(self, values: Tensor) -> Tensor:
         """The sum over ranks, differentiable to any order."""
@@ -45,7 +50,20 @@ class Ranks:
         return self.sum(torch.tensor(mine, device=self.device)).tolist()
 
     def any(self, vote: bool) -> bool:
-        return vote if self.size == 1 else self._header(vote=vote)
+        return vote if self.size == 1 else bool(self._header(vote=vote)[1])
+
+    def agree(self, values: Tensor) -> bool:
+        """Whether all ranks hold the same bits, by a checksum in which changes of opposite sign do not cancel."""
+        if self.size == 1:
+            return True
+        bits = values.contiguous().view(torch.int32)
+        least, most = self._header(vote=int((bits * (bits + 1)).sum()))
+        return least == most
+
+    def report_undefined(self) -> None:
+        """In place of this rank's next exchange: the other ranks meet it with UndefinedElsewhereError."""
+        if self.size > 1:
+            self._header(undefined=True)
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -55,7 +73,7 @@ class Ranks:
         except RanksOutOfStepError:
             raise
         except BaseException:
-            if self.size > 1:
+            if self.size > 1 and not self._broken:
                 self._header(failed=True)
             raise
         self.any(False)
@@ -64,22 +82,33 @@ class Ranks:
         self._header(size=values.numel() * values.element_size())
         total = values.clone(memory_format=torch.contiguous_format)
         if total.numel():
-            dist.all_reduce(total, group=self.group)
+            self._exchange(total, dist.ReduceOp.SUM)
         return total
 
-    def _header(self, *, size: int = -1, vote: bool = False, failed: bool = False) -> bool:
-        header = torch.tensor([failed * (self.rank + 1), vote, size, -size], dtype=torch.int64, device=self.device)
-        dist.all_reduce(header, dist.ReduceOp.MAX, group=self.group)
-        culprit, votes, largest, smallest = header.tolist()
+    def _exchange(self, values: Tensor, operation: Any) -> None:
+        self._broken = True
+        dist.all_reduce(values, operation, group=self.group)
+        self._broken = False
+
+    def _header(
+        self, *, size: int = -1, vote: int = 0, failed: bool = False, undefined: bool = False
+    ) -> tuple[int, int]:
+        """The least and the greatest vote."""
+        flags = [failed * (self.rank + 1), undefined * (self.rank + 1)]
+        header = torch.tensor([*flags, vote, -vote, size, -size], dtype=torch.int64, device=self.device)
+        self._exchange(header, dist.ReduceOp.MAX)
+        culprit, outside, most, least, largest, smallest = header.tolist()
         if culprit and not failed:
             raise RanksOutOfStepError(f"rank {culprit - 1} raised an exception; its traceback has the cause")
-        if largest != -smallest and not failed:
+        if outside and not (failed or undefined):
+            raise UndefinedElsewhereError(f"the closure of rank {outside - 1} raised; its result has the cause")
+        if largest != -smallest and not (failed or undefined):
             raise RanksOutOfStepError(
                 f"the ranks tried to exchange different things ({-smallest} and {largest} bytes). Their closures "
                 "must return the same constraints in the same shapes and call data_sum equally often; wrap rows "
                 "that differ by rank in rank_local()"
             )
-        return bool(votes)
+        return -least, most
 
 
 class _AllReduce(torch.autograd.Function):

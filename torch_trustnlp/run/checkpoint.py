@@ -18,9 +18,10 @@ from ..method.termination import Verdict
 from ..options import Options
 from ..problem.parameters import Group
 from ..result import Record, Status
-from .advance import Run
 from .schema import FORMAT_VERSION, KINDS, from_version_1
+from .state import Run
 
+_FILED = "run"  # the key in a parameter's state
 _NAMES = {kind.type: name for name, kind in KINDS.items()}
 
 
@@ -30,9 +31,38 @@ def pack(options: Options, run: Run, stop: Verdict | None, groups: Sequence[Grou
         "format_version": FORMAT_VERSION,
         "shapes": _shapes(groups),
         "options": _encode(options),
-        "run": _encode(run),
+        "run": _encode(run.settled()),
         "stop": _encode(stop),
     }
+
+
+def embed(state_dict: dict[str, Any], packed: dict[str, Any], groups: Sequence[Group]) -> dict[str, Any]:
+    """Add `pack`'s entries to torch's, and file the same objects under the first trainable parameter.
+
+    torch.distributed.checkpoint keeps only what is filed under parameters. It loads dicts key by key into those of
+    a fresh optimizer, which has fewer, but replaces a tuple whole.
+    """
+    trainable = [p.requires_grad for group in groups for p in group["params"]]
+    owner = trainable.index(True) if any(trainable) else 0
+    state = {key: dict(entry) for key, entry in state_dict["state"].items()}
+    state.setdefault(owner, {})[_FILED] = (packed,)
+    return {**state_dict, **packed, "state": state}
+
+
+def extract(state_dict: dict[str, Any]) -> tuple[dict[str, Any], Mapping[str, Any]]:
+    """The inverse of `embed`: what torch is to load, and what to `unpack`. torch would garble the filed entries."""
+    state = state_dict.get("state", {})
+    filed = [entry[_FILED][0] for entry in state.values() if _FILED in entry]
+    rest = {key: {name: item for name, item in entry.items() if name != _FILED} for key, entry in state.items()}
+    return {**state_dict, "state": rest}, filed[0] if filed and "format_version" not in state_dict else state_dict
+
+
+def on_device(run: Run, device: torch.device) -> Run:
+    """The run for a model that may have been moved since its last step."""
+    if run.current is None or run.current.x.device == device:
+        return run
+    moved: Run = _decode(_encode(replace(run, history=(), unsettled=())), device)
+    return replace(moved, history=run.settled().history)
 
 
 def unpack(saved: Mapping[str, Any], groups: Sequence[Group]) -> tuple[Options, Run, Verdict | None]:

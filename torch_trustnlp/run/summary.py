@@ -13,7 +13,7 @@ from ..method.iteration import State
 from ..method.termination import Assessment, Verdict
 from ..problem.outputs import Layout
 from ..result import ConstraintSummary, Result, Status
-from .advance import Run
+from .state import Run
 
 
 def summarise(
@@ -45,7 +45,7 @@ def summarise(
         hessian="" if run.state is None else run.state.curvature,
         route=route,
         matrix_free=route in ("matrix-free", "mini-batch"),
-        history=run.history,
+        history=run.settled().history,
         extras=extras,
         _constraints=tuple(_constraint_lines(current, layout)),
     )
@@ -65,7 +65,7 @@ def _bound_multipliers(
         positions = [entry[0] for entry in signature]
         parts = (sign * current.bound_forces).clamp(min=0).abs().split([tensors[i].numel() for i in positions])
         for position, part in zip(positions, parts, strict=True):
-            result[position] = part.view(tensors[position].shape).to(tensors[position].dtype)
+            result[position] = part.view(tensors[position].shape).to(tensors[position])
     return result
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from ...method.termination import Assessment, Verdict
 from ...options import Options
-from ...problem.derivatives import Ledger
+from ...problem.ledger import Ledger
 from ...problem.outputs import Block, Layout
 from ...result import Record
-from ..advance import Run
+from ..state import Run
 from .kinds import Migration, kind
 
 KINDS = {
@@ -18,7 +18,7 @@ KINDS = {
     "ledger": kind(
         Ledger,
         "evaluations gradients jacobian_products hessian_products graph_elements batching batches_checked "
-        "second_order per_sample_rows warned pending",
+        "second_order per_sample_rows kernels recurrent complex_pairs domain_error warned pending",
     ),
     "assessment": kind(
         Assessment, "x objective constraints multipliers bound_forces violation optimality feasible verdict"
@@ -31,4 +31,12 @@ KINDS = {
     ),
 }
 
-FROM_VERSION_1: dict[str, Migration] = {}
+FROM_VERSION_1: dict[str, Migration] = {
+    "ledger": lambda old: {
+        **old,
+        "kernels": "undecided",
+        "recurrent": False,
+        "complex_pairs": True,
+        "domain_error": "",
+    },
+}
