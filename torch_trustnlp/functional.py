@@ -1,25 +1,24 @@
-"""The same optimizer for a function of one tensor."""
+"""The same optimizer for a function of a tensor, or of a nest of them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from .optimizer import DEFAULT_MAX_ITER, Callback, TrustRegionNLP
+from .problem.nests import Nest
 from .reporting.progress import Progress
 from .result import Result
 
 
 def minimize(
-    fun: Callable[[Tensor], object],
-    x0: Tensor | Sequence[float],
+    fun: Callable[[Any], object],
+    x0: Any,
     *,
-    lower: float | Tensor | None = None,
-    upper: float | Tensor | None = None,
+    lower: Any = None,
+    upper: Any = None,
     max_iter: int | None = DEFAULT_MAX_ITER,
     max_time: float | None = None,
     callback: Callback | None = None,
@@ -29,18 +28,27 @@ def minimize(
 ) -> Result:
     """Minimize `fun(x)`, which returns f or `(f, h, g)`, from `x0`.
 
-    `x0` is left unchanged and sets the shape, dtype and device; a list or an array is taken as float64.
-    `result.x` and the bound multipliers have its shape. The other arguments are those of `TrustRegionNLP`
-    and of its `solve`.
+    `x0` is left unchanged and sets the shape, dtype and device; a list of numbers or an array is taken as float64.
+    It may also be any nest of dicts, lists and tuples of those, whose numbers take the dtype of its tensors. `fun`
+    gets x in that form, which `result.x` and the bound multipliers have too. `lower` and `upper` may have it, and
+    one value serves a whole branch. The other arguments are those of `TrustRegionNLP` and of its `solve`.
     """
     if not callable(fun):
         raise TypeError(f"fun must be a function of x that returns f or (f, h, g), not {fun!r:.60}")
-    x = x0.detach().clone() if isinstance(x0, Tensor) else torch.tensor(x0, dtype=torch.float64)
-    if not (x.is_floating_point() or x.is_complex()):
-        raise TypeError(f"x0 has dtype {x.dtype}: it must be float32 or float64, for example x0.double()")
-    optimizer = TrustRegionNLP([x.requires_grad_()], lower=lower, upper=upper, **options)
+    nest = Nest(x0)
+    bounds = zip(nest.spread(lower, "lower"), nest.spread(upper, "upper"), strict=True)
+    groups = [
+        {"params": [tensor.requires_grad_()], "lower": low, "upper": high}
+        for tensor, (low, high) in zip(nest.tensors, bounds, strict=True)
+    ]
+    try:
+        optimizer = TrustRegionNLP(groups, **options)
+    except (TypeError, ValueError) as error:
+        if nest.names != ["x0"]:  # the caller knows the parts by name, and has made no groups
+            error.args = (re.sub(r"group (\d+)", lambda found: nest.names[int(found[1])], str(error)),)
+        raise
     result = optimizer.solve(
-        lambda: fun(x),
+        lambda: fun(nest.build(nest.tensors)),
         max_iter=max_iter,
         max_time=max_time,
         callback=callback,
@@ -49,7 +57,7 @@ def minimize(
     )
     return replace(
         result,
-        x=x.detach(),
-        lower_multipliers=result.lower_multipliers[0].contiguous(),
-        upper_multipliers=result.upper_multipliers[0].contiguous(),
+        x=nest.build([tensor.detach() for tensor in nest.tensors]),
+        lower_multipliers=nest.build([part.contiguous() for part in result.lower_multipliers]),
+        upper_multipliers=nest.build([part.contiguous() for part in result.upper_multipliers]),
     )
