@@ -5,13 +5,17 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint package bench
+.PHONY: demo test test-simulated lint package gpu-check bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/fair_classifier.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
+
+# Each route, checkpoints and each example's quick mode, on an accelerator simulated in host memory.
+test-simulated: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --device sim tests/test_accelerator.py tests/test_checkpoints.py tests/test_examples.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -21,6 +25,10 @@ lint: $(VENV)/.dev
 package: $(VENV)/.dev
 	$(BIN)/python -m build
 	.ci/check-package $(BIN)/python
+
+# Writes gpu-report.txt.
+gpu-check: $(VENV)/.dev
+	PYTHONPATH=. $(BIN)/python .ci/gpu_check.py
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.cutest

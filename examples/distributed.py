@@ -17,8 +17,11 @@ from torch_trustnlp import TrustRegionNLP, data_sum, plot
 
 def main(argv: list[str] | None = None) -> None:
     args = parse(__doc__, __file__, argv)
-    device = torch.device("cuda", int(os.environ["LOCAL_RANK"])) if args.device == "cuda" else torch.device(args.device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    device, gpus = torch.device(args.device), torch.cuda.device_count()
+    if args.device == "cuda":  # with fewer GPUs than ranks they are shared, which gloo allows and NCCL does not
+        torch.cuda.set_device(device := torch.device("cuda", int(os.environ["LOCAL_RANK"]) % max(gpus, 1)))
+    one_each = args.device == "cuda" and gpus >= int(os.environ["LOCAL_WORLD_SIZE"])
+    dist.init_process_group("nccl" if one_each else "gloo")
     images, labels = (torch.tensor(part, device=device) for part in load_digits(return_X_y=True))
     mine = labels % dist.get_world_size() == dist.get_rank()  # no rank sees every digit
     shard = images[mine].float() / 16, labels[mine]

@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_trustnlp import TrustRegionNLP, plot
 
 CAP = 0.05
+QUIET = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
 
 
 class Classifier(lightning.LightningModule):
@@ -39,17 +40,20 @@ class Classifier(lightning.LightningModule):
         return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.steps)]
 
 
+def tumours() -> TensorDataset:
+    x, benign = (torch.tensor(part, dtype=torch.float32) for part in load_breast_cancer(return_X_y=True))
+    return TensorDataset((x - x.mean(0)) / x.std(0), benign)
+
+
 def main(argv: list[str] | None = None) -> dict:
     args = parse(__doc__, __file__, argv)
-    x, benign = (torch.tensor(part, dtype=torch.float32) for part in load_breast_cancer(return_X_y=True))
-    data = TensorDataset((x - x.mean(0)) / x.std(0), benign)
+    data = tumours()
     loader, epochs = DataLoader(data, batch_size=128), 30 if args.quick else 100
 
     def fit(last_epoch: int, resume: Path | None = None) -> lightning.Trainer:
         torch.manual_seed(0)
-        quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
         trainer = lightning.Trainer(
-            max_epochs=last_epoch, accelerator=torch.device(args.device).type, devices=1, **quiet
+            max_epochs=last_epoch, accelerator=torch.device(args.device).type, devices=1, **QUIET
         )
         trainer.fit(Classifier(epochs * len(loader)), loader, ckpt_path=resume)
         return trainer

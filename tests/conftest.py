@@ -2,6 +2,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from . import simulated_device
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 
@@ -10,7 +12,27 @@ torch.set_num_threads(1)  # the problems are tiny, and the test processes run si
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
 
-@pytest.fixture(params=DEVICES)
+def pytest_addoption(parser):
+    parser.addoption("--device", choices=["cpu", "cuda", "sim"], help="run only the tests that take a device, on this")
+
+
+def pytest_configure(config):
+    if config.getoption("device") == simulated_device.NAME:
+        simulated_device.install()
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        chosen = metafunc.config.getoption("device")
+        metafunc.parametrize("device", [chosen] if chosen else DEVICES, indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("device"):
+        items[:] = [item for item in items if "device" in item.fixturenames]
+
+
+@pytest.fixture
 def device(request):
     return torch.device(request.param)
 

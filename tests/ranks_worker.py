@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from datetime import timedelta
 from pathlib import Path
 
@@ -69,6 +70,31 @@ def train(closure, options, rank, **arguments):
     }
 
 
+def drifting(rank, size):
+    """Before each step, one rank's parameters move by `size`, relatively, and by at least one unit of rounding."""
+    groups = Groups()
+    optimizer = TrustRegionNLP(groups.model.parameters(), process_group=None if rank is None else dist.group.WORLD)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(3):
+            optimizer.step(lambda: averaged(groups, rank))
+            x, weight = flat(groups.model), groups.model[0].weight.data
+            if rank == 1:
+                weight.copy_((weight * (1 + size)).nextafter(weight + 1))
+    return {"x": x, "warnings": [str(warning.message) for warning in caught]}
+
+
+def sharded():
+    from torch.distributed.fsdp import fully_shard
+
+    model = fully_shard(Groups().model, mesh=dist.init_device_mesh("cpu", (2,)))
+    try:
+        TrustRegionNLP(model.parameters())
+    except TypeError as error:
+        return {"error": str(error)}
+    return {"error": ""}
+
+
 def troubles(rank):
     def on_call(number, action):
         calls = []
@@ -87,6 +113,13 @@ def troubles(rank):
         loss.register_hook(fail)
         return loss
 
+    def refuse(*_):
+        raise ValueError("the scale must be positive")
+
+    def refuse_in_backward(loss):
+        loss.register_hook(refuse)
+        return loss
+
     def wrapped(groups, rank):
         return torch.nn.parallel.DistributedDataParallel(groups.model)(groups.data[0]).sum()
 
@@ -95,6 +128,11 @@ def troubles(rank):
         "stop": train(averaged, large, rank, callback=lambda record: rank == 1 and record.iteration == 3),
         "time": train(averaged, large, rank, max_time=(1e3, 0.05)[rank], callback=lambda _: time.sleep(0.02)),
         "nan": train(on_call(6, lambda loss: loss * torch.nan), large, rank, max_iter=8),
+        "domain": train(on_call(6, refuse), large, rank, max_iter=8),
+        "domain in backward": train(on_call(6, refuse_in_backward), large, rank, max_iter=8),
+        "drift": drifting(rank, 1e-16),
+        "jump": drifting(rank, 1e-2),
+        "sharded": sharded(),
         "raise": train(on_call(7, fail), large, rank),
         "raise in backward": train(on_call(7, fail_in_backward), large, rank),
         "raise in callback": train(averaged, large, rank, callback=fail if rank else None),

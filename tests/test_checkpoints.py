@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 from torch_trustnlp import Status, TrustRegionNLP
 
@@ -64,8 +66,8 @@ def test_state_follows_the_parameters_to_their_device():
     for parameter in elsewhere.model.parameters():
         torch.utils.swap_tensors(parameter, torch.nn.Parameter(parameter.to("meta")))
     elsewhere.optimizer.load_state_dict(saved)
-    state = elsewhere.optimizer._run.state
-    assert {state.multipliers.device.type, state.secants.steps.device.type} == {"meta"}
+    filed = elsewhere.optimizer.state_dict()["run"]["current"]
+    assert {filed["x"].device.type, filed["multipliers"].device.type} == {"meta"}
 
 
 @pytest.mark.parametrize(
@@ -103,9 +105,38 @@ def test_version_1_opens_whole_and_goes_on(mode):
     old, new = saved["optimizer"], through_a_file(fit.optimizer.state_dict())
     for part in ("options", "param_groups", "stop"):
         assert_identical(new[part], old[part])
-    for part in ("current", "best", "history", "iterations", "layout"):
+    for part in ("current", "best", "history", "iterations"):
         assert_identical(new["run"][part], old["run"][part])
+    assert fit.optimizer.result.ineq_multipliers["cap"].dtype == old["run"]["layout"]["blocks"][1]["dtype"]
     assert fit.optimizer.result.objective == pytest.approx(fit.closure()[0].item())
     start, history = fit.x, fit.optimizer.result.history
     assert fit.steps(1).optimizer.result.history[:-1] == history
     assert 0 < (fit.x - start).norm() < start.norm()
+
+
+@pytest.mark.parametrize("mode", ["dense", "quasi-newton", "stochastic"])
+@pytest.mark.parametrize("options", [{}, {"full_state_dict": True, "cpu_offload": True}], ids=["plain", "offloaded"])
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_distributed_checkpoint_resumes_into_a_fresh_optimizer(mode, options, tmp_path):
+    def state_of(fit):
+        parts = get_state_dict(fit.model, fit.optimizer, options=StateDictOptions(**options))
+        return dict(zip(["model_state_dict", "optim_state_dict"], parts, strict=True))
+
+    first, second = Fit(mode), Fit(mode)
+    for fit in (first, second):
+        fit.model[0].weight.requires_grad_(False)
+    dcp.save(state_of(first.steps(3)), checkpoint_id=tmp_path)
+    dcp.load(loaded := state_of(second), checkpoint_id=tmp_path)
+    set_state_dict(second.model, second.optimizer, **loaded)
+    assert second.steps(3).optimizer.result.iterations == 6
+    assert torch.equal(second.x, first.steps(3).x)
+
+
+def test_hooks_see_and_decide_the_whole_run():
+    first, second, seen = Fit("dense").steps(3).optimizer, Fit("dense").optimizer, []
+    first.register_state_dict_post_hook(lambda _, state: {"wrapped": state}, prepend=True)
+    second.register_load_state_dict_pre_hook(lambda _, state: state["wrapped"])
+    second.register_load_state_dict_post_hook(lambda loaded: seen.append(loaded.result.iterations), prepend=True)
+    saved = first.state_dict()
+    second.load_state_dict(saved)
+    assert (list(saved), seen) == (["wrapped"], [3])

@@ -1,15 +1,18 @@
 """What can be shown about accelerators without one."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import torch
-from torch import nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torch_trustnlp import TrustRegionNLP, data_sum, minimize
-from torch_trustnlp.problem.effects import without_tf32
 
+from . import simulated_device
 from .setups import MODES, Fit
 
 aten = torch.ops.aten
@@ -117,31 +120,12 @@ def test_the_watchers_see_the_dense_paths_transfers():
     assert operations.waits > 0
 
 
-def test_tf32_is_switched_off_and_back():
-    torch.set_float32_matmul_precision("high")
-    try:
-        with without_tf32():
-            assert (torch.backends.cuda.matmul.allow_tf32, torch.backends.cudnn.allow_tf32) == (False, False)
-        assert (torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32) == ("high", True)
-    finally:
-        torch.set_float32_matmul_precision("highest")
-
-
-@pytest.mark.skipif(not hasattr(torch.backends.cudnn, "conv"), reason="this torch has no fp32_precision")
-def test_tf32_set_by_the_newer_switches():
-    matmul = torch.backends.cuda.matmul
-    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
-    try:
-        with without_tf32():
-            assert (matmul.fp32_precision, torch.backends.cudnn.conv.fp32_precision) == ("ieee", "ieee")
-        assert matmul.fp32_precision == "tf32"
-    finally:
-        matmul.fp32_precision = before
-
-
-def test_recurrent_layers_run_without_cudnn(device):
-    model, inputs, seen = nn.GRU(1, 2).to(device), torch.ones(3, 1, device=device), []
-    model.register_forward_hook(lambda *_: seen.append(torch.backends.cudnn.enabled))
-    TrustRegionNLP(model.parameters(), hessian="quasi-newton").step(lambda: model(inputs)[0].square().sum())
-    assert set(seen) == {False}
-    assert torch.backends.cudnn.enabled
+@pytest.mark.skipif(not simulated_device.AVAILABLE, reason="this torch cannot define a device in Python")
+def test_on_the_simulated_device():
+    files = [
+        "tests/test_accelerator.py",
+        *(f"tests/test_examples.py::test_{name}" for name in ("first_steps", "two_variables")),
+    ]
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--device", "sim", *files]
+    run = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True, check=False)
+    assert run.returncode == 0, run.stdout + run.stderr

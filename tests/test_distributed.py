@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from .ranks_worker import MATCHING, train
+from .ranks_worker import MATCHING, averaged, train
 
 pytestmark = pytest.mark.xdist_group("ranks")
 
@@ -62,6 +62,20 @@ def test_an_exception_on_one_rank_ends_all_at_the_same_point(name, ranks):
     assert first["iterations"] == second["iterations"] > 0
 
 
-@pytest.mark.parametrize(("name", "remedy"), [("shapes", "rank_local"), ("ddp", "model.module")])
+@pytest.mark.parametrize(("name", "remedy"), [("shapes", "rank_local"), ("ddp", "model.module"), ("sharded", "FSDP")])
 def test_misuse_is_refused_on_every_rank(name, remedy, ranks):
     assert all(remedy in results[name]["error"] for results in ranks)
+
+
+@pytest.mark.parametrize("name", ["domain", "domain in backward"])
+def test_a_trial_that_one_rank_cannot_evaluate_is_given_up_by_all(name, ranks):
+    first, second = in_step(ranks, name)
+    assert first.get("status") == second.get("status") == "MAX_ITER", first.get("error")
+    assert first["x"].isfinite().all()
+
+
+@pytest.mark.parametrize("name", ["drift", "jump"])
+def test_ranks_stay_on_the_path_of_one_process(name, ranks):
+    first, _ = in_step(ranks, name)
+    torch.testing.assert_close(first["x"], train(averaged, {}, None, max_iter=3)["x"], atol=1e-8, rtol=0)
+    assert ["more than rounding" in text for text in first.get("warnings", [])] == [True] * (name == "jump")

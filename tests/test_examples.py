@@ -11,12 +11,34 @@ import matplotlib
 import pytest
 import torch
 
+from torch_trustnlp import TrustRegionNLP
+
+from . import simulated_device
+from .conftest import DEVICES
 from .setups import flat
 from .test_distributed import LOOPBACK
 
 matplotlib.use("Agg")
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+SOLVING = [
+    "inverse_problem",
+    "mini_batches",
+    "monotone_model",
+    "orthogonal_rnn",
+    "physics_informed",
+]
+FIRST_STEPS = 3
+
+
+def teach_lightning(device, monkeypatch):
+    """It knows no simulated accelerator, but moves a model to any device."""
+    lightning = importlib.import_module("lightning")
+    trainer, single = lightning.Trainer, lightning.pytorch.strategies.SingleDeviceStrategy
+    monkeypatch.setattr(lightning.pytorch.accelerators.CPUAccelerator, "setup_device", lambda *_: None)
+    monkeypatch.setattr(
+        lightning, "Trainer", lambda **given: trainer(**{**given, "accelerator": "cpu"}, strategy=single(device))
+    )
 
 
 @pytest.fixture
@@ -25,11 +47,30 @@ def run(tmp_path, monkeypatch, device):
     monkeypatch.chdir(tmp_path)
 
     def run(name):
+        if name == "lightning_module" and device.type == simulated_device.NAME:
+            teach_lightning(device, monkeypatch)
         figures = importlib.import_module(name).main(["--quick", "--device", device.type])
         assert (tmp_path / f"{name}.png").stat().st_size > 10_000
         return figures
 
     return run
+
+
+@pytest.mark.parametrize("name", SOLVING)
+def test_first_steps(name, run, device, monkeypatch):
+    """The whole script, with each `solve` cut short. The simulated device is too slow for more in every run."""
+    if device.type != simulated_device.NAME:
+        pytest.skip("the other tests run all the steps")
+    solve, results = TrustRegionNLP.solve, []
+
+    def briefly(self, closure, **limits):
+        results.append(solve(self, closure, **{**limits, "max_iter": FIRST_STEPS}))
+        return results[-1]
+
+    monkeypatch.setattr(TrustRegionNLP, "solve", briefly)
+    run(name)
+    assert results
+    assert all(result.iterations and result.lower_multipliers[0].device.type == device.type for result in results)
 
 
 def test_fair_classifier(run):
@@ -92,20 +133,26 @@ def test_lightnings_automatic_optimization_is_refused_with_the_manual_lines(monk
         trainer.fit(model, [[torch.zeros(2, 30), torch.zeros(2)]])
 
 
-def test_distributed(tmp_path):
+def launched(command, folder):
     with socket.create_server(("127.0.0.1", 0)) as server:
-        port = server.getsockname()[1]
-    torchrun = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
-    command = [*torchrun, EXAMPLES / "distributed.py", "--quick", "--device=cpu"]
-    output = subprocess.run(
-        command, cwd=tmp_path, env=LOOPBACK, capture_output=True, text=True, timeout=200, check=True
+        port = str(server.getsockname()[1])
+    environment = {**LOOPBACK, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+    command = [sys.executable, *(str(part).replace("PORT", port) for part in command), "--quick"]
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=200, check=True
     ).stdout
+
+
+@pytest.mark.parametrize("kind", DEVICES)
+def test_distributed(kind, tmp_path):
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", "--master-port=PORT"]
+    output = launched([*torchrun, EXAMPLES / "distributed.py", f"--device={kind}"], tmp_path)
     assert float(re.search(r"objective \S+ violation (\S+),", output)[1]) <= 1e-5
     assert (tmp_path / "distributed.png").exists()
+
+
+@pytest.mark.parametrize("kind", DEVICES)
+def test_lightning_ddp(kind, tmp_path):
+    output = launched([EXAMPLES / "lightning_ddp.py", f"--device={kind}"], tmp_path)
+    assert float(re.search(r"parameters differ by (\S+)", output)[1]) == 0
+    assert float(re.search(r"malignant tumours (\S+)", output)[1]) < 0.07

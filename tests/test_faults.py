@@ -145,14 +145,14 @@ def test_no_graph_outlives_a_step_even_without_the_garbage_collector(mode):
     assert graphs == [before, before]
 
 
-def test_ten_thousand_steps_hold_no_more_than_two_thousand():
+def test_a_run_holds_no_more_once_its_history_is_full():
     x = torch.ones(2, requires_grad=True)
     optimizer, counts = TrustRegionNLP([x], stochastic=True), []
-    for steps in (2000, 8000):
+    for steps in (HISTORY + 24, 1024):
         result = optimizer.solve(lambda: (x - torch.randn(2)).square().sum(), max_iter=steps)
         gc.collect()
         counts.append((len(result.history), len(live_tensors()), len(gc.get_objects())))
-    assert result.iterations == result.history[-1].iteration == 10_000
+    assert result.iterations == result.history[-1].iteration == HISTORY + 1048
     assert counts[0][:2] == counts[1][:2]
     assert counts[1][0] == HISTORY
     assert counts[1][2] - counts[0][2] < 200

@@ -20,10 +20,11 @@ _FAULT = re.compile(
 _NO_SECOND_DERIVATIVE = re.compile("derivative for .* not implemented|differentiate twice|double backward|Sparse", re.I)
 _FUSED_ATTENTION = re.compile("(flash|efficient|cudnn|fused)_attention")
 _FUSED_RNN = re.compile("(cudnn|miopen).rnn", re.I)
-_DOMAIN_TYPES = {"LinAlgError", "_LinAlgError", "OverflowError", "FloatingPointError"}
+_DOMAIN_TYPES = {"LinAlgError", "_LinAlgError", "ArithmeticError"}
 _ABOUT_VALUES = re.compile(
     r"\b(nans?|inf|infinite|finite|positive|negative|nonnegative|definite|singular|domain|overflow|underflow)\b"
-    r"|converge|diverge|probabilit|between 0 and 1|[<>]=? ?0|satisfy the constraint|within the support|float division",
+    r"|converge|diverge|probabilit|between 0 and 1|[<>]=? ?0|satisfy the constraint|within the support"
+    r"|in the range|is zero|illegal value|float division",
     re.I,
 )
 _ABOUT_SHAPES = re.compile("shape|size|dimension|broadcast|unpack|element tensor|dtype|device|argument", re.I)
@@ -51,7 +52,7 @@ def leaves_domain(error: BaseException) -> bool:
     """Whether an error is about the values that a function was given, rather than about the program or the machine."""
     if is_fault(error):
         return False
-    if _is_any(error, _DOMAIN_TYPES):
+    if _is_any(error, _DOMAIN_TYPES) and not isinstance(error, ZeroDivisionError):  # integers come from the program
         return True
     text = str(error)
     if isinstance(error, ValueError):

@@ -21,7 +21,7 @@ from ..result import Record, Status
 from .schema import FORMAT_VERSION, KINDS, from_version_1
 from .state import Run
 
-_FILED = "run"  # the key in a parameter's state
+_FILED, _PLACE = "run", "device"  # the keys in a parameter's state
 _NAMES = {kind.type: name for name, kind in KINDS.items()}
 
 
@@ -40,12 +40,12 @@ def embed(state_dict: dict[str, Any], packed: dict[str, Any], groups: Sequence[G
     """Add `pack`'s entries to torch's, and file the same objects under the first trainable parameter.
 
     torch.distributed.checkpoint keeps only what is filed under parameters. It loads dicts key by key into those of
-    a fresh optimizer, which has fewer, but replaces a tuple whole.
+    a fresh optimizer, which has fewer, but replaces a tuple whole. It learns the device from a tensor there.
     """
-    trainable = [p.requires_grad for group in groups for p in group["params"]]
-    owner = trainable.index(True) if any(trainable) else 0
+    tensors = [p for group in groups for p in group["params"]]
+    owner = next((i for i, p in enumerate(tensors) if p.requires_grad), 0)
     state = {key: dict(entry) for key, entry in state_dict["state"].items()}
-    state.setdefault(owner, {})[_FILED] = (packed,)
+    state[owner] = {**state.get(owner, {}), _FILED: (packed,), _PLACE: torch.zeros(1, device=tensors[owner].device)}
     return {**state_dict, **packed, "state": state}
 
 
@@ -53,7 +53,10 @@ def extract(state_dict: dict[str, Any]) -> tuple[dict[str, Any], Mapping[str, An
     """The inverse of `embed`: what torch is to load, and what to `unpack`. torch would garble the filed entries."""
     state = state_dict.get("state", {})
     filed = [entry[_FILED][0] for entry in state.values() if _FILED in entry]
-    rest = {key: {name: item for name, item in entry.items() if name != _FILED} for key, entry in state.items()}
+    rest = {
+        key: {name: item for name, item in entry.items() if name not in (_FILED, _PLACE)}
+        for key, entry in state.items()
+    }
     return {**state_dict, "state": rest}, filed[0] if filed and "format_version" not in state_dict else state_dict
 
 
@@ -80,7 +83,7 @@ def unpack(saved: Mapping[str, Any], groups: Sequence[Group]) -> tuple[Options, 
         shapes = saved["shapes"]
         parts = [saved[key] for key in ("options", "run", "stop")]
         options, run, stop = _decode(from_version_1(parts) if version == 1 else parts, tensors[0].device)
-    except (KeyError, TypeError) as error:
+    except (AttributeError, KeyError, TypeError) as error:
         raise ValueError(f"the checkpoint is damaged or incomplete: {error!r}") from error
     if shapes != _shapes(groups):
         raise ValueError(
@@ -110,6 +113,8 @@ def _encode(value: Any) -> Any:
         return {"kind": name, **{key: _encode(getattr(value, field)) for key, field in KINDS[name].attributes.items()}}
     if isinstance(value, Status):
         return {"kind": "status", "value": value.value}
+    if isinstance(value, torch.dtype):
+        return {"kind": "dtype", "value": str(value).removeprefix("torch.")}
     if isinstance(value, np.ndarray):
         return {"kind": "array", "value": torch.from_numpy(value.copy())}
     if isinstance(value, dict):
@@ -120,7 +125,7 @@ def _encode(value: Any) -> Any:
         return value.clone()
     if isinstance(value, np.generic):
         return value.item()
-    if value is None or type(value) in (bool, int, float, str, torch.dtype):
+    if value is None or type(value) in (bool, int, float, str):
         return value
     return str(value)  # a constraint's name of some other type, such as an enum
 
@@ -135,6 +140,8 @@ def _decode(value: Any, device: torch.device) -> Any:
     match value["kind"]:
         case "status":
             return Status(value["value"])
+        case "dtype":
+            return getattr(torch, value["value"])
         case "array":
             return value["value"].cpu().numpy().copy()
         case "dict":
