@@ -194,6 +194,21 @@ def test_a_forward_pass_outside_the_closure_is_named(stale, options):
         TrustRegionNLP(model.parameters(), **options).step(closure)
 
 
+def test_so_is_one_that_has_no_graph_left_or_comes_later():
+    model, inputs = nn.Linear(3, 1), torch.randn(5, 3)
+    spent = model(inputs).square().mean()
+    spent.backward()
+    with pytest.raises(ValueError, match="inside the closure"):
+        TrustRegionNLP(model.parameters(), lower=-9).step(lambda: spent)
+    with pytest.raises(TrustNLPWarning, match="inside the closure"):
+        TrustRegionNLP(model.parameters()).step(spent.detach)
+    optimizer = TrustRegionNLP(model.parameters(), stochastic=True)
+    optimizer.solve(lambda: model(inputs).square().mean(), max_iter=4)
+    late = model(inputs).square().mean()
+    with pytest.raises(ValueError, match="inside the closure"):
+        optimizer.step(lambda: late)
+
+
 def test_views_made_outside_the_closure_are_fine():
     x = torch.zeros(2, 2, dtype=torch.float64, requires_grad=True)
     column, corner = x.T[0], x.view(-1)[-1]

@@ -188,6 +188,12 @@ def test_randomness_is_fixed_within_a_step_and_fresh_in_the_next(draw):
     assert len({step[0] for step in draws}) == 4
 
 
+def test_buffers_that_cannot_be_copied_back_are_left_alone():
+    model, inputs = mlp(nn.LazyBatchNorm1d(affine=False)), data(8, 3)
+    model.register_buffer("expanded", torch.ones(1).expand(3))
+    assert TrustRegionNLP(model.parameters()).solve(closure_of(lambda: model(inputs)), max_iter=2).iterations == 2
+
+
 def test_dropout_trains_on_the_full_batch_path_with_one_warning():
     model, inputs = mlp(nn.Dropout(0.1)), data(64, 3)
     optimizer = TrustRegionNLP(model.parameters(), matrix_free=True)

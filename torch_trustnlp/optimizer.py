@@ -201,7 +201,6 @@ class TrustRegionNLP(Optimizer):
         def adopt_run(_: Optimizer) -> None:
             self._options, run, stop = unpacked.pop()
             self._adopt(run, stop)
-            self._declare_state()
 
         # The run is read after the user's pre-hooks, and is in place before their post-hooks.
         with (
@@ -221,6 +220,7 @@ class TrustRegionNLP(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key != "saved"})
+        self._declare_state()
         if "saved" in state:  # torch's load_state_dict also comes through here, with its own entries only
             self._options, run, stop = checkpoint.unpack(state["saved"], self.param_groups)
             self._process_group = None

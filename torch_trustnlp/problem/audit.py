@@ -60,6 +60,12 @@ def audit(point: Point) -> None:
         for block, suspect in zip(point.layout.blocks, loose[1:], strict=True):
             if suspect and not block.local and _differs(point.constraints[block.rows], nearby.constraints[block.rows]):
                 raise _cut_off(f"constraint {block.name}")
+        if not any(found.connected) and ranks.size == 1:
+            ledger.warn_once(
+                "constant",
+                "nothing that the closure returns depends on the parameters. Compute the loss and the constraints "
+                "inside the closure, and not under torch.no_grad().",
+            )
     if ranks.any(found.custom) and ledger.second_order:
         twice = point.problem.derivatives.twice
         _check_second_derivative(point)

@@ -32,13 +32,13 @@ def snapshot(places: Sequence[tuple[nn.Module, str]]) -> list[Buffer]:
 
 def of_module(module: nn.Module) -> list[Buffer]:
     """The module's own buffers that a forward pass may update."""
-    return snapshot(
-        [
-            (module, name)
-            for name, tensor in module._buffers.items()
-            if tensor is not None and tensor.layout == torch.strided and not tensor.requires_grad
-        ]
-    )
+    return snapshot([(module, name) for name, tensor in module._buffers.items() if _is_writable(tensor)])
+
+
+def _is_writable(tensor: Tensor | None) -> bool:
+    if tensor is None or nn.parameter.is_lazy(tensor) or tensor.layout != torch.strided or tensor.requires_grad:
+        return False
+    return tensor.is_contiguous() or 0 not in tensor.stride()  # an expanded tensor takes no writes
 
 
 def restore(buffers: Sequence[Buffer]) -> None:

@@ -35,7 +35,7 @@ class Effects:
         self._buffers_before: list[Buffer] = []
         self._buffers_after: list[Buffer] = []
         self._called = self._draws = False
-        self.transformed = False  # whether a module ran under torch.func
+        self.transformed = False  # whether any of the closure ran under torch.func
 
     @property
     def pure(self) -> bool:

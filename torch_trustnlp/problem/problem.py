@@ -80,6 +80,7 @@ class Problem:
         try:
             with self.effects.call(), tracing(trace):
                 returned = self.closure()
+            self.effects.transformed |= bool(trace.samples)
             watch.check(x, self.ledger)
             outputs = parse(returned, self.ranks, self.parameters.device)
         except Exception as error:

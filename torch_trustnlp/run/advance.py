@@ -48,7 +48,11 @@ class _Stepper:
 
     def step(self) -> Point:
         """Step from a new evaluation. A batch has no verdict that could spare the step, so it is not assessed."""
-        return self._move(self._resume() if self._is_next_batch() else self._take_up())
+        if not self._is_next_batch():
+            return self._move(self._take_up())
+        if self.run.iterations.bit_count() == 1:  # a new closure looks like a new batch, so it is examined now and then
+            audit.audit_origin(self._point)
+        return self._move(self._resume())
 
     def stay(self) -> Point:
         """Assess a new evaluation without moving."""
@@ -195,6 +199,7 @@ def _evaluate_start(run: Run, problem: Problem, options: Options) -> Point:
         x = parameters.move_inside(x, from_boundary=False)
     point = problem.evaluate_start(x, None if last is None or options.stochastic else (last.x, last.constraints))
     if run.state is None and parameters.bounds is not None and options.method != "paper":
+        audit.audit_origin(point)  # before a backward pass can fail on it
         weights = point.constraints.new_ones(point.layout.size)
         if not (point.finite and point.gradient(weights).isfinite().all()):  # such as log or sqrt on a bound at 0
             point = problem.evaluate_start(parameters.move_inside(x, from_boundary=True))
