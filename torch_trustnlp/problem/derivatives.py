@@ -106,7 +106,10 @@ class Differentiator:
 
     def each(self, product: Product, vectors: Tensor, *, batch: bool) -> Tensor:
         """`product` at each row of `vectors`, one result a row. `batch` allows batching them by vmap."""
-        return _joined([self._group(product, part, batch) for part in vectors.split(self.batch_size(vectors.shape[1]))])
+        size = self.batch_size(vectors.shape[1])
+        if len(vectors) <= size:
+            return self._group(product, vectors, batch)
+        return torch.cat([self._group(product, part, batch) for part in vectors.split(size)])
 
     def stack(self, product: Product, index: Tensor | None, like: Tensor, *, batch: bool) -> Tensor:
         """`product` at the unit vectors named by `index`, or at all, one result a row. They are shaped as `like`."""

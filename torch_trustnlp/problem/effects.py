@@ -98,7 +98,7 @@ class Effects:
     def _set_autocast(self, enabled: bool) -> None:
         for kind in self._autocast:
             torch.set_autocast_enabled(kind, enabled)
-            torch.clear_autocast_cache()
+        torch.clear_autocast_cache()  # any autocast block around the step, even a disabled one, keeps casts alive
 
     def _rewind(self) -> None:
         """Before a further call. A step with one call never looks at what that drew."""

@@ -41,9 +41,10 @@ def survey(outputs: Sequence[Tensor], parameters: Sequence[Tensor]) -> Survey:
             children = [child for child, _ in node.next_functions if child is not None]
             stack += [(node, children), *((child, None) for child in children)]
             elements += sum(math.prod(output.shape) for output in getattr(node, "_input_metadata", ()))
-            custom |= isinstance(node, torch.autograd.function.BackwardCFunction) or node.name() in DOUBTFUL
-            pairs |= node.name() in PAIR_VIEWS
-            if node.name() == "CheckpointFunctionBackward":
+            name = node.name()
+            custom |= isinstance(node, torch.autograd.function.BackwardCFunction) or name in DOUBTFUL
+            pairs |= name in PAIR_VIEWS
+            if name == "CheckpointFunctionBackward":
                 raise RuntimeError(
                     "reentrant activation checkpointing hides parameters from torch.autograd.grad: "
                     "pass use_reentrant=False to torch.utils.checkpoint.checkpoint"

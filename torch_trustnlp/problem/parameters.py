@@ -102,7 +102,8 @@ class Parameters:
 
     def write(self, x: Tensor) -> None:
         """Load x. Going through `.data` leaves version counters alone, so graphs kept at x stay usable."""
-        copy_all([p.data for p in self.tensors], torch._utils._unflatten_dense_tensors(x, self.tensors))
+        targets, sources = [p.data for p in self.tensors], torch._utils._unflatten_dense_tensors(x, self.tensors)
+        (copy_all if self._mixed else torch._foreach_copy_)(targets, sources)
         torch.clear_autocast_cache()
 
     def split(self, x: Tensor) -> list[Tensor]:
