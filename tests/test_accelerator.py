@@ -1,5 +1,7 @@
 """Each route on each device, the simulated one included."""
 
+import threading
+
 import pytest
 import torch
 from torch import nn
@@ -72,6 +74,16 @@ def test_a_run_follows_its_model_to_a_device_and_back(mode, accelerator):
     assert [record.iteration for record in fit.optimizer.result.history] == [1, 2, 3, 4, 5, 6]
     if accelerator.type == simulated_device.NAME:
         torch.testing.assert_close(fit.x, Fit(mode).steps(6).x, atol=1e-6, rtol=0)
+
+
+def test_backward_passes_stay_on_the_calling_thread(accelerator):
+    """On the device's own thread, the order of a second derivative's collectives would differ between ranks."""
+    fit, threads = Fit("exact", device=accelerator), set()
+    fit.model[0].weight.register_hook(lambda _: threads.add(threading.get_ident()))
+    fit.steps(1)
+    assert threads == {threading.get_ident()}
+    fit.closure()[0].backward()
+    assert len(threads) == 2
 
 
 def test_an_lstm_needs_no_fallback(device):

@@ -254,6 +254,15 @@ def test_parameters_that_the_model_no_longer_holds_are_named(mode):
         fit.steps(2)
 
 
+@pytest.mark.parametrize("mode", ["dense", "stochastic"])
+def test_a_model_converted_to_another_dtype_goes_on(mode):
+    fit = Fit(mode, dtype=torch.float32).steps(2)
+    fit.model.double()
+    fit.inputs, before = fit.inputs.double(), fit.x
+    assert fit.steps(2).optimizer.result.iterations == 4
+    assert not torch.equal(fit.x, before)
+
+
 @pytest.mark.parametrize("kind", [torch.tensor, np.array, list])
 def test_a_bound_changed_in_place_holds_from_the_next_step(kind):
     x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
