@@ -124,7 +124,7 @@ def _lstm_cell(input_gates, hidden_gates, cell, input_bias=None, hidden_bias=Non
     return output.sigmoid() * cell.tanh(), cell, gates
 
 
-class _Backend(backend_registration._DummyBackendModule):
+class _Backend(backend_registration._DummyBackendModule if AVAILABLE else object):
     get_rng_state = staticmethod(lambda device=None: torch.get_rng_state())
     set_rng_state = staticmethod(lambda state, device=None: torch.set_rng_state(state))
     get_amp_supported_dtype = staticmethod(lambda: [torch.float16, torch.bfloat16])
