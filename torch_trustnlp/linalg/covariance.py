@@ -42,21 +42,21 @@ def diagonal(covariance: Tensor) -> Tensor:
     return covariance.diagonal() if _is_full(covariance) else covariance[:, 0]
 
 
-def inverse_root(covariance: Tensor, scale: Tensor | float = 1.0) -> Tensor:
+def inverse_root(covariance: Tensor, scale: Tensor | float = 1.0, damping: float = DAMPING) -> Tensor:
     """Of the covariance over its mean eigenvalue, times `scale`. A tall result [d, V] stands for diag(d) - VV'."""
     mean = diagonal(covariance).mean()
     relative = (covariance / mean).nan_to_num(0, 0, 0)
     if covariance.dim() == 1:
-        return scale * (relative + DAMPING).rsqrt()
+        return scale * (relative + damping).rsqrt()
     relative = relative.double()  # float32 eigh can fail to converge on matrices of low rank
     if _is_full(covariance):
-        relative.diagonal().add_(DAMPING)
+        relative.diagonal().add_(damping)
         values, vectors = torch.linalg.eigh(relative)
         root: Tensor = scale * (vectors * values.rsqrt() @ vectors.T).to(covariance.dtype)
         return root
     # With D the rest of the diagonal and G = F / √D, this is D^-¼ (I + GG')^-½ D^-¼.
     factor = relative[:, 1:] * mean.sqrt().nan_to_num(0, 0, 0)
-    entries = ((relative[:, :1] - factor.square().sum(1, keepdim=True)).clamp(min=0) + DAMPING).rsqrt()
+    entries = ((relative[:, :1] - factor.square().sum(1, keepdim=True)).clamp(min=0) + damping).rsqrt()
     values, vectors = torch.linalg.eigh((factor * entries).T @ (factor * entries))
     stretch = (1 + values).sqrt()
     directions = (scale * entries).sqrt() * (factor * entries) @ vectors * (stretch * (1 + stretch)).rsqrt()

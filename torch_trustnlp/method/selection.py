@@ -8,13 +8,13 @@ from ..options import Options
 from ..problem.problem import Point
 from ..problem.residuals import Residuals
 from ..result import Status
+from .batches import Stochastic, StochasticState
 from .dense.paper import PaperMethod, PaperState
 from .dense.safeguarded import Safeguarded, SafeguardedState
 from .iteration import Method, State
 from .large.gauss_newton import approximation
 from .large.method import MatrixFree
 from .large.state import MatrixFreeState
-from .stochastic import Stochastic, StochasticState
 from .termination import Assessment
 
 DENSE_VARIABLES = 200  # beyond this, the n products and n³ work of one exact step buy more as cheap steps

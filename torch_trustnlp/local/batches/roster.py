@@ -1,0 +1,48 @@
+"""Which rows keep their meaning from batch to batch, such as a group's mean, and where their estimates are kept."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...linalg.arrays import Array
+from ...problem.outputs import Layout
+from ...problem.problem import Point
+from .samples import is_per_sample
+
+
+class Roster(NamedTuple):
+    """Blocks are known by name, so a batch may leave some out. Each tracked row has a slot in the estimates."""
+
+    blocks: dict[str, tuple[int, int]]  # first slot and number of rows
+    untracked: tuple[str, ...]  # blocks whose rows belong to a single batch
+    equality: Array  # per slot
+
+    @staticmethod
+    def empty() -> Roster:
+        return Roster({}, (), np.zeros(0, bool))
+
+    def enrolled(self, point: Point) -> Roster:
+        """Give new blocks their slots, and give up those whose number of rows has changed. No slot is used again."""
+        blocks, untracked, equality = self
+        for block, tensor in zip(point.layout.blocks, point.outputs.tensors, strict=True):
+            count, known = block.stop - block.start, blocks.get(block.name)
+            if block.name in untracked or count == 0 or (known is not None and known[1] == count):
+                continue
+            if known is not None or is_per_sample(point, block, tensor):
+                blocks = {name: place for name, place in blocks.items() if name != block.name}
+                untracked += (block.name,)
+            else:
+                blocks = {**blocks, block.name: (len(equality), count)}
+                equality = np.append(equality, np.full(count, block.start < point.layout.equalities))
+        return Roster(blocks, untracked, equality)
+
+    def rows(self, layout: Layout) -> Array:
+        """Each slot's row in this batch's constraints, or -1 if its block was left out."""
+        rows = np.full(len(self.equality), -1)
+        for block in layout.blocks:
+            first, count = self.blocks.get(block.name, (0, 0))
+            if count == block.stop - block.start:
+                rows[first : first + count] = np.arange(block.start, block.stop)
+        return rows

@@ -1,0 +1,70 @@
+"""Telling rows that each belong to one sample of the batch from rows that are means over it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from ...problem.outputs import Block
+from ...problem.problem import Point
+from ...problem.residuals import samples_behind
+
+PROBES = 3  # rows that are followed back; a group's mean passes for a sample by a chance of 2 in the batch size
+FEWEST = 4  # rows or samples: among fewer, a position proves nothing
+PARTNERS = 2  # a row may compare its sample with one other
+TRANSPARENT = ("TBackward", "ToCopyBackward")  # what lies between a weight and its layer
+
+
+def is_per_sample(point: Point, block: Block, tensor: Tensor) -> bool:
+    """Whether the rows are declared to be so, or row i is found to depend on sample i."""
+    if block.local:
+        return True
+    declared = point.problem.ranks.any(samples_behind(point, tensor) is not None)
+    return declared or point.problem.ranks.any(_follows_samples(point, tensor, point.constraints[block.rows]))
+
+
+def _follows_samples(point: Point, tensor: Tensor, values: Tensor) -> bool:
+    """Pull single rows back to the last layers. The largest are taken, since a clamp leaves others no gradient."""
+    if len(values) < FEWEST or not values.isfinite().all() or not (layers := _last_layers(tensor)):
+        return False
+    point.problem.load(point.x)
+    follows = [True] * len(layers)
+    for row in values.topk(PROBES).indices.tolist():
+        unit = (torch.arange(len(values), device=tensor.device) == row).to(tensor.dtype).view(tensor.shape)
+        pulled = torch.autograd.grad(tensor, layers, unit, retain_graph=True, allow_unused=True)
+        follows = [so_far and _is_own(row, len(values), part) for so_far, part in zip(follows, pulled, strict=True)]
+    return any(follows)
+
+
+def _is_own(row: int, rows: int, gradient: Tensor | None) -> bool:
+    """The rows may run through the samples once, several at a time, or again and again."""
+    if gradient is None or (size := len(gradient)) < FEWEST:
+        return False
+    touched = gradient.to_dense().reshape(size, -1).ne(0).any(1).nonzero().flatten().tolist()
+    return len(touched) <= PARTNERS and (row % size in touched or row * size // rows in touched)
+
+
+def _last_layers(tensor: Tensor) -> list[GradientEdge]:
+    """The outputs, with an axis for samples and one for features, of the nearest operations on parameters."""
+    layers: list[GradientEdge] = []
+    stack: list[Any] = [] if tensor.grad_fn is None else [tensor.grad_fn]
+    seen = set(stack)
+    while stack:
+        node = stack.pop()
+        children = [child for child, _ in node.next_functions if child is not None]
+        has_samples = node.name().startswith("MvBackward") or len(node._input_metadata[0].shape) > 1
+        if has_samples and any(map(_is_parameter, children)):
+            layers.append(GradientEdge(node, 0))
+        else:
+            stack += [child for child in dict.fromkeys(children) if child not in seen and not _is_parameter(child)]
+            seen.update(children)
+    return layers
+
+
+def _is_parameter(node: Any) -> bool:
+    while node.name().startswith(TRANSPARENT):
+        node = node.next_functions[0][0]
+    return hasattr(node, "variable")
