@@ -164,7 +164,7 @@ def test_a_step_is_repeated_exactly_after_a_resume_with_missing_groups():
             if saved:
                 optimizer.load_state_dict(saved)
             for x, members in zip(inputs[stretch], groups[stretch], strict=True):
-                optimizer.step(lambda x=x, m=members: (w @ w, None, 0.5 - (x @ w).square() @ m / m.sum(0)))
+                optimizer.step(lambda x=x, m=members: (w @ w, None, 5 - (x @ w).square() @ m / m.sum(0)))
             saved = optimizer.state_dict()
         assert optimizer.result.ineq_multipliers.any()
         return w

@@ -23,7 +23,7 @@ MATURITY = 400  # batches, at which it is half way
 RATE, CLEAR_RATE = 0.04, 0.06  # the share of itself that a multiplier moves in a step, one root mean square off
 SEED, CLEAR_SEED = 0.3, 2.5  # units that are added to it for this, so that it can grow from 0
 URGENCY = 0.1  # the power of the pace in CLEAR_RATE: noise is averaged away late in a run, but a violation is pursued
-PROPORTIONAL = 25  # steps of integration that are applied at once, and not kept: this damps the loop
+PROPORTIONAL = 17  # steps of integration that are applied at once, and not kept: this damps the loop
 APPROACH = 400  # steps, at full pace: an error that would be gone in this many is falling fast enough
 # A relative rate grows without limit as the error shrinks, so a row without noise would circle its boundary for ever.
 CAUTION, FADING = 4, 0.01  # how much an overshoot counts in the row's size, and how fast it is forgotten
