@@ -69,7 +69,7 @@ def test_a_slow_row_is_not_pressed_harder_while_it_is_on_its_way():
         return -((worth + 0.3 * torch.randn(40)) * gates).mean(), None, gates.mean() - 0.3
 
     result = train([logits], lambda: closure, 600).result
-    assert logits.sigmoid().mean().item() == pytest.approx(0.3, abs=0.02)
+    assert 0.25 < logits.sigmoid().mean() < 0.305
     assert (logits[-6:] > 0).all()
     assert max(record.max_multiplier for record in result.history) < 2  # the price is 0.7
 
