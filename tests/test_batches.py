@@ -133,6 +133,14 @@ def test_a_late_step_takes_about_one_backward_pass():
 
     result = train([x], lambda: closure, 200).result
     assert result.gradients < 1.1 * result.iterations
+    assert result.evaluations < 1.2 * result.iterations
+
+
+def test_an_untested_step_out_of_the_domain_is_taken_back():
+    x = torch.ones(1, requires_grad=True)
+    result = train([x], lambda: lambda: (x - 1e-5 * x.log()).sum(), 150, annealed=False).result
+    assert result.iterations == 150
+    assert 0 < x < 0.01
 
 
 def test_version_1_goes_on_from_its_multipliers():

@@ -23,6 +23,10 @@ class Step(ABC):
     x: Tensor
     length: float
 
+    def evaluate(self, point: Point) -> Point:
+        """The trial point of a step from `point`."""
+        return point.problem.evaluate(self.x)
+
     @abstractmethod
     def ratio(self, trial: Point) -> float:
         """Ared / Pred, or -inf where the trial's values are not finite."""
@@ -101,7 +105,7 @@ def iterate(method: Method, point: Point) -> Outcome:
 
 def _test(step: Step, point: Point) -> tuple[Point, float]:
     """Evaluate a step, and its corrections for as long as they raise the ratio."""
-    trial = point.problem.evaluate(step.x)
+    trial = step.evaluate(point)
     ratio = step.ratio(trial)
     while trial.finite and (x := step.corrected(trial, ratio)) is not None:
         candidate = point.problem.evaluate(x)

@@ -203,6 +203,9 @@ def _evaluate_start(run: Run, problem: Problem, options: Options) -> Point:
         weights = point.constraints.new_ones(point.layout.size)
         if not (point.finite and point.gradient(weights).isfinite().all()):  # such as log or sqrt on a bound at 0
             point = problem.evaluate_start(parameters.move_inside(x, from_boundary=True))
+    resumed = options.stochastic and run.signature == parameters.signature
+    if resumed and last is not None and not math.isfinite(point.objective) and x.isfinite().all():
+        point = problem.evaluate_start(last.x)  # a step that was not tested may have left the closure's domain
     audit.require_finite(point, allow_missing_rows=options.stochastic)
     return point
 
