@@ -11,7 +11,7 @@ from torch_trustnlp import TrustRegionNLP, data_sum, minimize
 from . import simulated_device
 from .setups import MODES, Fit, flat
 
-WAITS, PASSES = 20, 4  # for each evaluation
+WAITS, PASSES = 4, 2.5  # for each evaluation
 
 
 @pytest.fixture

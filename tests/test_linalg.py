@@ -100,26 +100,27 @@ def test_one_negative_direction_among_many_is_found():
     assert direction @ (values * direction) < 0
 
 
-def test_secants_match_the_bfgs_recursion_and_survive_an_addition():
+def test_secants_match_the_bfgs_recursion_and_a_copy_survives_an_addition():
     hessian, steps = spd(8), torch.randn(7, 8, dtype=torch.float64)
     memories = [Secants.empty(3, steps[0])]
     for step in steps:
-        memories.append(memories[-1].added(step, hessian @ step, float(step @ hessian @ step)))
-    for memory, used in ((memories[-1], steps[-3:]), (memories[-2], steps[-4:-1])):
+        memories.append(memories[-1].copy())
+        memories[-1].add(step, hessian @ step, float(step @ hessian @ step))
+    for memory, used in ((memories[-1], steps[-3:]), (memories[-2], steps[-4:-1]), (memories[2], steps[:2])):
         identity, newest = torch.eye(8, dtype=torch.float64), hessian @ used[-1]
         inverse = identity * (used[-1] @ newest) / (newest @ newest)
         for step in used:
             left = identity - torch.outer(step, hessian @ step) / (step @ hessian @ step)
             inverse = left @ inverse @ left.T + torch.outer(step, step) / (step @ hessian @ step)
-        torch.testing.assert_close(memory.inverse(torch.clone)(steps[0]), inverse @ steps[0])
+        torch.testing.assert_close(memory.solve(steps, torch.clone), steps @ inverse)
 
 
 def test_whitening_lowers_the_condition_of_a_kronecker_hessian():
     left, right = torch.logspace(0, 1, 4), torch.logspace(0, 1, 5)
     hessian, whitening = torch.outer(left, right).flatten(), Whitening([(4, 5)])
-    for _ in range(100):
-        whitening = whitening.updated(hessian * torch.randn(20), 1.0)
-    metric = torch.stack([whitening(row) for row in torch.eye(20)])
+    for _ in range(20):
+        whitening = whitening.sampled(hessian * torch.randn(5, 20))
+    metric = whitening.factorised(0.5)(torch.eye(20))
     torch.testing.assert_close(metric, metric.T)
     values = torch.linalg.eigvals(metric * hessian).real
     assert 0 < values.max() / values.min() < 15
@@ -148,15 +149,15 @@ def test_whitening_stays_positive_definite_on_samples_of_low_rank(rank):
     whitening = Whitening([(150, 130)])
     sample = (torch.randn(150, rank) @ torch.randn(rank, 130)).flatten()
     for _ in range(10):
-        whitening = whitening.updated(sample, 1.0)
+        whitening = whitening.sampled(sample[None]).factorised(0.75)
     for vector in (sample + 1e-3, torch.randn(150 * 130)):
-        assert 0 < vector @ whitening(vector) < torch.inf
+        assert 0 < vector @ whitening(vector[None].clone())[0] < torch.inf
 
 
 @pytest.mark.parametrize("shape", [(700, 300), (300, 700)])
 def test_gram_solves_the_damped_system(shape):
     jacobian, target = torch.randn(shape, dtype=torch.float64), torch.randn(shape[1], dtype=torch.float64)
-    solution = Gram(jacobian).solver(0.5)(target)
+    solution = Gram(jacobian).solver(0.5)(target[None])[0]
     torch.testing.assert_close(jacobian.T @ (jacobian @ solution) + 0.5 * solution, target)
 
 

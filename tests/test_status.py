@@ -109,12 +109,11 @@ def test_unbounded(fun, dtype, matrix_free):
     assert (result.status, result.success) == (Status.UNBOUNDED, False), result.message
 
 
-@pytest.mark.parametrize(("matrix_free", "reached"), [(False, 0.1), (True, 1e-3), (None, 1e-3)])
-def test_a_collapsed_radius_is_stalled(matrix_free, reached):
-    result = minimize(lambda x: (x - 0.3).maximum(2 * (0.3 - x)).sum(), start(1.0, 2.7), matrix_free=matrix_free)
+@pytest.mark.parametrize("matrix_free", [False, True, None])
+def test_a_collapsed_radius_is_stalled(matrix_free):
+    result = minimize(lambda x: ((x - 0.3).square() - 3 * x.detach()).sum(), start(1.0, 2.7), matrix_free=matrix_free)
     assert (result.status, result.success) == (Status.STALLED, False)
-    assert "kink" in result.message
-    assert result.objective < reached
+    assert "partly detached" in result.message
 
 
 @both_paths

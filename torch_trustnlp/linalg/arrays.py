@@ -42,9 +42,30 @@ def to_device(array: Array, like: Tensor) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(array)).to(like.device, like.dtype)
 
 
+def upload(array: Array, like: Tensor) -> Tensor:
+    """`to_device` without a wait, for an array that is never written to again."""
+    return torch.from_numpy(np.ascontiguousarray(array)).to(like.dtype).to(like.device, non_blocking=True)
+
+
+def moved_together(groups: Sequence[Sequence[Tensor]], device: torch.device) -> tuple[tuple[Tensor, ...], ...]:
+    """Tensors of one dtype on another device, by one transfer."""
+    tensors = [tensor for group in groups for tensor in group]
+    if tensors[0].device != device:
+        flat = torch._utils._flatten_dense_tensors(tensors).to(device, non_blocking=device.type != "cpu")
+        tensors = list(torch._utils._unflatten_dense_tensors(flat, tensors))
+    moved = iter(tensors)
+    return tuple(tuple(next(moved) for _ in group) for group in groups)
+
+
 def irregular(count: int, like: Tensor) -> Tensor:
     """Fixed weights with no pattern that an error could share, for checking many rows with one product."""
     return torch.arange(1, count + 1, dtype=like.dtype, device=like.device).square().sin() + 0.5
+
+
+def normal_like(like: Tensor, seed: int) -> Tensor:
+    """Standard normal entries that are the same in every run and leave the user's generators alone."""
+    generator = torch.Generator(like.device).manual_seed(seed)
+    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
 
 
 def norm(values: Array | Tensor) -> float:

@@ -1,4 +1,4 @@
-"""A running covariance of a matrix's rows, and its damped inverse square root, in one of three forms.
+"""A running covariance of a matrix's rows, and its damped inverse root, in one of three forms.
 
 The shape tells the form: a square matrix in full, a vector for the diagonal alone, or a tall matrix whose first
 column is the diagonal and whose others are a factor F of the leading directions.
@@ -42,25 +42,27 @@ def diagonal(covariance: Tensor) -> Tensor:
     return covariance.diagonal() if _is_full(covariance) else covariance[:, 0]
 
 
-def inverse_root(covariance: Tensor, scale: Tensor | float = 1.0, damping: float = DAMPING) -> Tensor:
+def inverse_root(
+    covariance: Tensor, scale: Tensor | float = 1.0, damping: float = DAMPING, power: float = 0.5
+) -> Tensor:
     """Of the covariance over its mean eigenvalue, times `scale`. A tall result [d, V] stands for diag(d) - VV'."""
     mean = diagonal(covariance).mean()
     relative = (covariance / mean).nan_to_num(0, 0, 0)
     if covariance.dim() == 1:
-        return scale * (relative + damping).rsqrt()
+        return scale * (relative + damping) ** -power
     relative = relative.double()  # float32 eigh can fail to converge on matrices of low rank
     if _is_full(covariance):
         relative.diagonal().add_(damping)
         values, vectors = torch.linalg.eigh(relative)
-        root: Tensor = scale * (vectors * values.rsqrt() @ vectors.T).to(covariance.dtype)
+        root: Tensor = scale * (vectors * values**-power @ vectors.T).to(covariance.dtype)
         return root
-    # With D the rest of the diagonal and G = F / √D, this is D^-¼ (I + GG')^-½ D^-¼.
+    # With D the rest of the diagonal and G = F / √D, this is (I + GG')^-power between two halves of D^-power.
     factor = relative[:, 1:] * mean.sqrt().nan_to_num(0, 0, 0)
     entries = ((relative[:, :1] - factor.square().sum(1, keepdim=True)).clamp(min=0) + damping).rsqrt()
     values, vectors = torch.linalg.eigh((factor * entries).T @ (factor * entries))
-    stretch = (1 + values).sqrt()
-    directions = (scale * entries).sqrt() * (factor * entries) @ vectors * (stretch * (1 + stretch)).rsqrt()
-    return torch.cat([scale * entries, directions], 1).to(covariance.dtype)
+    values, scales = values.clamp(min=1e-12), scale * entries ** (2 * power)
+    directions = scales.sqrt() * (factor * entries) @ vectors * (-(-power * values.log1p()).expm1() / values).sqrt()
+    return torch.cat([scales, directions], 1).to(covariance.dtype)
 
 
 def from_left(root: Tensor, matrices: Tensor) -> Tensor:

@@ -25,20 +25,20 @@ class Gram:
         self.trace = float(self._lower.diagonal().sum())
 
     def solver(self, damping: float) -> Callable[[Tensor], Tensor] | None:
-        """None if rounding leaves the damped matrix indefinite."""
+        """The solve for each row of a matrix. None if rounding leaves the damped matrix indefinite."""
         matrix = self._lower.clone()
         matrix.diagonal().add_(damping)
         cholesky, failed = torch.linalg.cholesky_ex(matrix)  # reads the lower triangle only
         if failed:
             return None
 
-        def divide(vector: Tensor) -> Tensor:
-            half = torch.linalg.solve_triangular(cholesky, vector[:, None], upper=False)
-            return torch.linalg.solve_triangular(cholesky.T, half, upper=True)[:, 0]  # type: ignore[no-any-return]
+        def divide(rows: Tensor) -> Tensor:
+            half = torch.linalg.solve_triangular(cholesky, rows.T, upper=False)
+            return torch.linalg.solve_triangular(cholesky.T, half, upper=True).T  # type: ignore[no-any-return]
 
-        def solve(vector: Tensor) -> Tensor:
-            b = vector.double()
-            solution = (b - divide(self._factor @ b) @ self._factor) / damping if self._wide else divide(b)
-            return solution.to(vector.dtype)
+        def solve(rows: Tensor) -> Tensor:
+            b = rows.double()
+            solution = (b - divide(b @ self._factor.T) @ self._factor) / damping if self._wide else divide(b)
+            return solution.to(rows.dtype)
 
         return solve

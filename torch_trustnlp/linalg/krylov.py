@@ -18,12 +18,11 @@ WAYPOINTS = 3
 
 
 class Ray(NamedTuple):
-    """A direction d with the model's slope g'd and curvature d'Bd. It may be followed up to `reach` times d."""
+    """A direction d with the model's slope g'd and curvature d'Bd."""
 
     vector: Tensor
     slope: float
     curvature: float
-    reach: float = 1.0
 
 
 def truncated_cg(

@@ -1,11 +1,14 @@
-"""The null space and row space of a matrix of any rank, and least squares over the nonnegative orthant."""
+"""The null space and row space of a matrix of any rank, and quadratics over the nonnegative orthant."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.optimize import lsq_linear, nnls
 
-from .arrays import Array, norm
+from .arrays import Array, largest, norm
+
+EXCHANGES = 20
 
 
 class RowSpace:
@@ -42,3 +45,29 @@ def nonnegative_least_squares(matrix: Array, target: Array) -> Array:
         return np.asarray(scale * nnls(matrix, target / scale, maxiter=30 * matrix.shape[1])[0])
     except RuntimeError:  # degenerate columns can make the active-set method cycle
         return np.asarray(scale * lsq_linear(matrix, target / scale, bounds=(0, np.inf)).x)
+
+
+def complementary(matrix: Array, target: Array, unsigned: int) -> Array | None:
+    """Minimise ½ y'My - target'y, with y >= 0 beyond the first `unsigned` entries. None unless M is positive definite.
+
+    Exchanging all wrong signs at once nearly always ends within a few solves (Kunisch and Rendl, 2003).
+    """
+    if not (np.isfinite(matrix).all() and (scale := np.sqrt(matrix.diagonal().clip(min=0))).all()):
+        return None
+    matrix, target = matrix / scale / scale[:, None], target / scale
+    always = np.arange(len(target)) < unsigned
+    free = always | (target > 0)
+    for _ in range(EXCHANGES):
+        y = np.zeros(len(target))
+        if free.any():
+            _, y[free], failed = lapack.dposv(matrix[free][:, free], target[free])
+            if failed:
+                return None
+        wanted = always | np.where(free, y > 0, target - matrix @ y > 1e-6 * largest(target))
+        if np.array_equal(free, free := wanted):
+            return np.asarray(y / scale)
+    root, failed = lapack.dpotrf(matrix)
+    if failed:
+        return None
+    both = nonnegative_least_squares(np.c_[root, -root[:, :unsigned]], lapack.dtrtrs(root, target, trans=1)[0])
+    return np.asarray((both[: len(target)] - np.pad(both[len(target) :], (0, len(target) - unsigned))) / scale)

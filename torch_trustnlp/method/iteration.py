@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -40,12 +41,33 @@ class Step(ABC):
         """Update the method's state and return the next iterate; None if the trial's derivatives are not finite."""
 
 
+@dataclass(eq=False)
+class EvaluatedStep(Step):
+    """A step whose trial point was evaluated, and judged, on the way to it."""
+
+    reached: Point
+    quality: float
+    land: Callable[[Point], Point | None]
+
+    def evaluate(self, point: Point) -> Point:
+        return self.reached
+
+    def ratio(self, trial: Point) -> float:
+        return self.quality
+
+    def accept(self, trial: Point) -> Point | None:
+        return self.land(trial)
+
+
 class State(Protocol):
     """What a method carries between steps. Fields are replaced, never changed in place."""
 
     radius: float
     penalty: float
     curvature: str
+
+    @property
+    def route(self) -> str: ...
 
 
 class Method(ABC):
@@ -65,6 +87,9 @@ class Method(ABC):
     @abstractmethod
     def propose(self, point: Point) -> Step | None:
         """Step 2: a trial step within `state.radius`, or None if the model has nothing to offer."""
+
+    def failed(self, point: Point, x: Tensor) -> None:  # noqa: B027
+        """The values or the derivatives at the trial point x were not finite."""
 
     @abstractmethod
     def recover(self, point: Point) -> Assessment | None:
@@ -98,6 +123,8 @@ def iterate(method: Method, point: Point) -> Outcome:
             state.radius = rule.after_acceptance(radius, step.length, ratio)
             if (successor := step.accept(trial)) is not None:
                 return Outcome(successor, method.assess(successor), step, ratio, rejected)
+        if ratio >= ACCEPTABLE or not trial.finite:
+            method.failed(point, trial.x)
         state.radius = rule.after_rejection(radius, step.length)
         rejected, in_a_row = rejected + 1, in_a_row + 1
         del trial  # its graph is as large as the model's

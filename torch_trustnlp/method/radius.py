@@ -6,6 +6,8 @@ from typing import Protocol
 
 ACCEPTABLE = 1e-4  # η₁: the least ratio of actual to predicted reduction that is accepted
 GOOD = 0.75  # η₂: from this ratio on the region grows
+NORMAL_SHARE = 0.8  # ζ: the part of the radius that the normal step may use
+BOUNDARY = 0.99  # a step this long, against the radius, was held by the region
 
 
 class RadiusRule(Protocol):
@@ -42,3 +44,13 @@ class FollowingRule:
         if ratio >= GOOD:
             return max(radius, self.GROW * length)
         return radius / 2 if ratio < self.POOR else radius
+
+
+class UnchangedRule:
+    """For a method whose steps keep the radius themselves."""
+
+    def after_rejection(self, radius: float, length: float) -> float:
+        return radius
+
+    def after_acceptance(self, radius: float, length: float, ratio: float) -> float:
+        return radius

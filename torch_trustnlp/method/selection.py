@@ -1,35 +1,53 @@
-"""Which method and which curvature a problem gets. The choice rests on sizes and declared structure alone."""
+"""Which route and which curvature a problem gets. The choice rests on its structure and on counted costs."""
 
 from __future__ import annotations
 
 from copy import copy
 
+from ..linalg.arrays import to_host
+from ..local.products.gauss_newton import approximation
 from ..options import Options
+from ..problem.graph import survey
+from ..problem.layers import has_layers
 from ..problem.problem import Point
 from ..problem.residuals import Residuals
+from ..problem.sparsity import Pattern, find_pattern
 from ..result import Status
 from .batches import Stochastic, StochasticState
-from .dense.paper import PaperMethod, PaperState
-from .dense.safeguarded import Safeguarded, SafeguardedState
 from .iteration import Method, State
-from .large.gauss_newton import approximation
-from .large.method import MatrixFree
-from .large.state import MatrixFreeState
+from .kinks import Kinks, KinkState, is_on_kink
+from .networks import Network, NetworkState
+from .paper import PaperMethod, PaperState
+from .safeguarded import Safeguarded, SafeguardedState
 from .termination import Assessment
 
-DENSE_VARIABLES = 200  # beyond this, the n products and n³ work of one exact step buy more as cheap steps
+ALWAYS_DENSE = 100  # up to here, looking for a pattern costs more products than whole Hessians do
+ORTHOGONAL = 200  # beyond this, eigenvalues and singular values cost far more than an interior solve
+BUNDLE = 500  # variables: a certificate on kinks may need a gradient for each
 KINK = 1e-2  # a stall at this optimality is not caused by rounding
-DENSE_COPIES = 8  # of the Jacobian and the Hessian that the dense subproblems hold at once
+CHEAP_HESSIAN = 5e7  # variables x elements of the graph: about half a second
+CHEAP_FACTORS = 1e10  # variables² x (variables + rows), for each of a step's ten or so factorisations
+DENSE_COPIES = 8  # of the Jacobian and the Hessian that dense subproblems hold at once
 
 
 def start(point: Point, options: Options) -> State:
     """Step 0."""
+    ledger = point.problem.ledger
+    ledger.tried = tuple(route for route in ledger.tried if route == "sparse")
     if options.stochastic:
         return Stochastic.start(point)
-    if _is_dense(point, options):
-        curvature = _curvature(point, options, "exact")
-        return (PaperMethod if options.method == "paper" else Safeguarded).start(point, curvature)
-    return MatrixFree.start(point, options, _curvature(point, options, approximation(point)))
+    if options.method == "paper":
+        _require_room(point, options)
+        return PaperMethod.start(point, _curvature(point, options, "exact"))
+    forced, size = options.matrix_free is False, point.parameters.size
+    if forced or not (options.matrix_free or point.problem.ranks.any(bool(point.trace.proxied))):
+        small = size <= ORTHOGONAL and _fits(point, options)
+        pattern = None if small and size <= ALWAYS_DENSE else _pattern(point, options)
+        if pattern is None and forced:
+            _require_room(point, options)
+        if pattern is not None or forced or small or _is_cheap(point, options):
+            return _exact(point, options, pattern)
+    return Network.start(point, options, _curvature(point, options, approximation(point)))
 
 
 def resume(state: State, point: Point, options: Options) -> Method:
@@ -37,10 +55,15 @@ def resume(state: State, point: Point, options: Options) -> Method:
     state = copy(state)
     if isinstance(state, StochasticState):
         return Stochastic(state)
-    if not point.problem.ledger.second_order:
+    ledger = point.problem.ledger
+    if isinstance(state, SafeguardedState) and state.pattern is not None and not _may_be_sparse(point):
+        return resume(start(point, options), point, options)
+    if not ledger.second_order:
         state.curvature = "quasi-newton"
-    if isinstance(state, MatrixFreeState):
-        return MatrixFree(options, state)
+    if isinstance(state, KinkState):
+        return Kinks(options, state)
+    if isinstance(state, NetworkState):
+        return Network(options, state)
     if isinstance(state, PaperState):
         return PaperMethod(options, state)
     assert isinstance(state, SafeguardedState)
@@ -48,28 +71,82 @@ def resume(state: State, point: Point, options: Options) -> Method:
 
 
 def fallback(state: State, assessment: Assessment, point: Point, options: Options) -> State | None:
-    """Exact steps stall at the first kink that they meet, while quasi-Newton steps slide along it."""
-    automatic = options.matrix_free is None and options.hessian == "auto" and not point.parameters.has_zero_lr
-    stalled = assessment.verdict is not None and assessment.verdict.status is Status.STALLED
-    if not (automatic and stalled and isinstance(state, SafeguardedState) and assessment.optimality > KINK):
+    """The route that goes on where another has ended. Each gets one turn, and bundle steps come last.
+
+    Exact steps stall at the first kink that they meet, while quasi-Newton moves slide along it.
+    """
+    if not isinstance(state, SafeguardedState | NetworkState) or assessment.verdict is None:
         return None
-    successor = MatrixFree.start(point, options, "quasi-newton")
-    successor.scales = successor.scales._replace(reference=state.reference)
-    return successor
+    status, ledger, size = assessment.verdict.status, point.problem.ledger, point.parameters.size
+    if point.parameters.has_zero_lr or point.problem.ranks.any(bool(point.trace.proxied)):
+        return None
+    multipliers, automatic = to_host(assessment.multipliers), options.matrix_free is None and options.hessian == "auto"
+    if isinstance(state, NetworkState):
+        unfinished = status in (Status.STALLED, Status.INFEASIBLE) and not (assessment.feasible and has_layers(point))
+        if automatic and unfinished and "exact" not in ledger.tried and ledger.second_order and _fits(point, options):
+            ledger.tried += ("matrix-free",)
+            return _exact(point, options, None)
+    elif automatic and "matrix-free" not in ledger.tried and status is Status.STALLED and _is_far(assessment):
+        ledger.tried += ("exact",)
+        return Network.after(point, options, state.reference, state.extremes)
+    if status not in (Status.STALLED, Status.CONVERGED) or size > (ORTHOGONAL if has_layers(point) else BUNDLE):
+        return None
+    if not _fits(point, options) or not point.problem.ranks.any(_has_kinks(point)):
+        return None
+    if status is Status.CONVERGED and not is_on_kink(point, multipliers):
+        return None
+    extremes = state.gauge.extremes if isinstance(state, NetworkState) else state.extremes
+    return Kinks.start(point, state.route, state.curvature, multipliers, extremes)
 
 
-def _is_dense(point: Point, options: Options) -> bool:
-    variables, rows = point.parameters.size, point.layout.size
-    needed = 8 * DENSE_COPIES * variables * (variables + rows)
-    if options.method != "paper" and options.matrix_free is not False:
-        return options.matrix_free is None and variables <= DENSE_VARIABLES and needed <= options.memory_budget
-    if needed > options.memory_budget:
+def _is_far(assessment: Assessment) -> bool:
+    return not assessment.feasible or assessment.optimality > KINK
+
+
+def _has_kinks(point: Point) -> bool:
+    return survey([point.outputs.loss, *point.outputs.tensors], point.parameters.tensors).kinks
+
+
+def _exact(point: Point, options: Options, pattern: Pattern | None) -> State:
+    factored = pattern is not None or point.parameters.size > ORTHOGONAL
+    return Safeguarded.start(point, options, _curvature(point, options, "exact"), pattern, factored=factored)
+
+
+def _pattern(point: Point, options: Options) -> Pattern | None:
+    """A trained layer ties all of its weights together, so a network is not even probed."""
+    exact = options.hessian in ("auto", "exact") and _may_be_sparse(point)
+    return find_pattern(point) if exact and point.batchable and not has_layers(point) else None
+
+
+def _may_be_sparse(point: Point) -> bool:
+    return point.problem.ledger.second_order and "sparse" not in point.problem.ledger.tried
+
+
+def _is_cheap(point: Point, options: Options) -> bool:
+    """Exact steps do not pay on a network even where they are cheap: it needs hundreds of them."""
+    size, ledger = point.parameters.size, point.problem.ledger
+    exact = options.hessian in ("auto", "exact") and ledger.second_order and point.batchable
+    cheap = size * ledger.graph_elements <= CHEAP_HESSIAN and size**2 * (size + point.layout.size) <= CHEAP_FACTORS
+    return (
+        exact and cheap and _fits(point, options) and not has_layers(point) and approximation(point) != "gauss-newton"
+    )
+
+
+def _dense_bytes(point: Point) -> int:
+    return 8 * DENSE_COPIES * point.parameters.size * (point.parameters.size + point.layout.size)
+
+
+def _fits(point: Point, options: Options) -> bool:
+    return _dense_bytes(point) <= options.memory_budget
+
+
+def _require_room(point: Point, options: Options) -> None:
+    if not _fits(point, options):
         raise ValueError(
-            f"dense steps for {variables:,} parameters and {rows:,} constraints need {needed:,} bytes, and "
-            f"memory_budget is {options.memory_budget:,}. Leave method and matrix_free at their defaults, "
-            "or raise memory_budget"
+            f"dense steps for {point.parameters.size:,} parameters and {point.layout.size:,} constraints need "
+            f"{_dense_bytes(point):,} bytes, and memory_budget is {options.memory_budget:,}. Leave method and "
+            "matrix_free at their defaults, or raise memory_budget"
         )
-    return True
 
 
 def _curvature(point: Point, options: Options, automatic: str) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.arrays import largest
+from ..linalg.arrays import EPS, largest
 from ..options import Options
 from ..problem.audit import is_repeatable
 from ..problem.problem import Point
@@ -22,6 +22,8 @@ LAST_RESORT_OPTIMALITY = {True: 100.0, False: 10.0}
 LAST_RESORT_FEASIBILITY = {True: 10.0, False: 2.0}
 ROUNDING = 4.0  # units in the last place of x: no point can be placed more finely
 COARSEST = {True: 5e-8, False: 1e-3}  # but a point so far out that rounding exceeds this distance proves nothing
+OWN_UNITS = 1e3  # times the feasibility tolerance: the share of its own terms by which a row may be violated
+ON_BOUND = 1e-4  # an entry this near to a bound is reported with that bound's multiplier
 SINGULAR = 1e5  # curvature that has grown this much marks a singularity, and excuses no gradient as rounding
 UNBOUNDED_FALL = {True: 1e15, False: 1e7}  # a fall after which the first objective is lost in rounding
 
@@ -49,6 +51,10 @@ class Assessment:
         return replace(self, verdict=Verdict(status, message))
 
     @property
+    def converged(self) -> bool:
+        return self.verdict is not None and self.verdict.status is Status.CONVERGED
+
+    @property
     def figures(self) -> str:
         return f"violation {self.violation:.1e} and optimality {self.optimality:.1e}"
 
@@ -61,6 +67,7 @@ class Scales(NamedTuple):
     gradient_shift: float  # how far the Lagrangian's gradient moves when x changes by its own size
     sizes: Tensor  # of each constraint's gradient
     constraint_shifts: Tensor  # how far each constraint moves when x changes by its own size
+    reaches: Tensor  # and when it changes by the largest size that it has had
 
 
 @dataclass(frozen=True)
@@ -93,17 +100,25 @@ class Tolerances:
         """The violation that each row may have: less for rows in small units, more where rounding demands it."""
         if self.options.feasibility_tol is not None:
             return torch.full_like(scales.sizes, self.options.feasibility_tol)
-        limits = FEASIBILITY[self.double] * scales.sizes.clamp(max=1)
+        floor = ROUNDING * (self.eps if self.last_resort else EPS) * scales.sizes  # for rows whose variables are all 0
+        own = torch.maximum(OWN_UNITS * FEASIBILITY[self.double] * scales.reaches, floor)
+        limits = torch.minimum(FEASIBILITY[self.double] * scales.sizes.clamp(max=1), own)
         rounding = (ROUNDING * self.eps * scales.constraint_shifts).clamp(max=COARSEST[self.double] * scales.sizes)
         limits = torch.maximum(limits, rounding)
         return limits * LAST_RESORT_FEASIBILITY[self.double] if self.last_resort else limits
 
 
+def room_for(point: Point, gradient: Tensor) -> Tensor | None:
+    """How far each entry can move against the gradient before a bound stops it. None without bounds."""
+    bounds = point.parameters.bounds
+    return None if bounds is None else torch.where(gradient > 0, point.x - bounds[0], bounds[1] - point.x).clamp(min=0)
+
+
 def kkt_test(point: Point, gradient: Tensor, multipliers: Tensor, scales: Scales, tolerances: Tolerances) -> Assessment:
     """Conditions (1.3)-(1.7), given the Lagrangian's gradient at multipliers of the right sign."""
-    blocked = point.parameters.blocked(point.x, gradient)
-    forces = None if blocked is None else gradient * blocked
-    stationarity = largest(gradient if forces is None else gradient - forces)
+    room = room_for(point, gradient)
+    forces = None if room is None else gradient * (room <= ON_BOUND)
+    stationarity = largest(gradient if room is None else gradient * room.clamp(max=1))
     limits, inequalities = tolerances.limits(scales), slice(point.layout.equalities, None)
     slack = (-point.constraints - limits).clamp(min=0)
     # A row counts as a unit of distance away at most, so that a far one with a tiny multiplier does no harm.
@@ -185,4 +200,13 @@ def stalled(assessment: Assessment, point: Point, tolerances: Tolerances) -> Ass
     return assessment.ending(
         Status.STALLED,
         f"The trust region collapsed with {assessment.figures} (needed: {tolerances.optimality:.0e}). {advice}",
+    )
+
+
+def stopped_improving(assessment: Assessment, passes: int, tolerances: Tolerances) -> Assessment:
+    return assessment.ending(
+        Status.STALLED,
+        f"The point is feasible, and the objective has stopped improving at {assessment.objective:.6g} after about "
+        f"{passes:,} passes. With {assessment.figures}, the KKT conditions do not hold to {tolerances.optimality:.0e}, "
+        "which is usual for a network and on kinks (ReLU, abs, max). A given tol is pursued for longer.",
     )

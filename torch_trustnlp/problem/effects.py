@@ -29,7 +29,7 @@ class Effects:
         self._device, self._ledger, self._thread = device, ledger, threading.get_ident()
         self._held = ExitStack()  # the settings of this step
         self._autocast: list[str] = []  # the device types for which the caller has switched it on
-        self._seen: set[nn.Module] = set()
+        self.modules: set[nn.Module] = set()  # that have run
         self._random_before = RandomState(device) if draw else None
         self._random_after: RandomState | None = None
         self._buffers_before: list[Buffer] = []
@@ -112,9 +112,9 @@ class Effects:
         if threading.get_ident() != self._thread:
             return
         self.transformed |= torch._C._are_functorch_transforms_active()
-        if module in self._seen:
+        if module in self.modules:
             return
-        self._seen.add(module)
+        self.modules.add(module)
         refuse_wrapper(module)
         if isinstance(module, nn.RNNBase) and not self._ledger.recurrent:  # convolutions may keep cuDNN
             self._ledger.recurrent = True

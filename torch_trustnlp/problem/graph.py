@@ -11,6 +11,10 @@ import torch
 from torch import Tensor
 
 DOUBTFUL = {"WeightNormInterfaceBackward0"}  # torch's own second derivative of this leaves out a term
+KINKS = re.compile(
+    "(Abs|Relu|LeakyRelu|Prelu|Threshold|Hard[a-z]+|Clamp(Min|Max)?|F?[Mm](ax|in)(imum)?|Am(ax|in)|Aminmax|Where|Sort|Topk"
+    "|Median|Norm|LinalgVectorNorm|Softshrink|MaxPool.*|Cumm(ax|in)|Cdist|Hypot)(Kernel)?Backward"
+)
 PAIR_VIEWS = {"ViewAsRealBackward0", "ViewAsComplexBackward0"}
 # Their results share the parameter's memory, so they follow its values wherever they were made.
 VIEWS = re.compile(
@@ -24,6 +28,7 @@ class Survey(NamedTuple):
     connected: list[bool]  # per output: whether any parameter feeds it
     custom: bool  # whether an operation takes part whose second derivative may be wrong silently
     complex_pairs: bool  # whether pairs of real numbers are viewed as complex ones, or the reverse
+    kinks: bool  # whether an operation takes part that has one
     computed: list[Any]  # the nodes that compute new values from the parameters
 
 
@@ -51,7 +56,7 @@ def survey(outputs: Sequence[Tensor], parameters: Sequence[Tensor]) -> Survey:
                 )
     connected = [t in wanted or reaches.get(t.grad_fn, False) for t in outputs]
     computed = [n for n, live in reaches.items() if live and not (hasattr(n, "variable") or VIEWS.match(n.name()))]
-    return Survey(elements, connected, custom, pairs, computed)
+    return Survey(elements, connected, custom, pairs, any(KINKS.match(n.name()) for n in computed), computed)
 
 
 def align_pairs(outputs: Sequence[Tensor]) -> None:

@@ -31,8 +31,14 @@ class Ledger:
     recurrent: bool = False
     complex_pairs: bool = True  # whether the graph may view pairs of real numbers as complex ones
     domain_error: str = ""  # the last exception at a trial point
+    tried: tuple[str, ...] = ()  # the routes that have given the run up
     warned: tuple[str, ...] = ()
     pending: tuple[str, ...] = field(default=(), compare=False)
+
+    @property
+    def passes(self) -> int:
+        """Through the model, forward or backward, for first derivatives."""
+        return self.evaluations + self.gradients + self.jacobian_products
 
     def warn_once(self, topic: str, message: str) -> None:
         """Queue a warning. It is given when the step is complete, so an "error" filter cannot undo the step."""

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.arrays import copy_all
+from ..linalg.arrays import copy_all, normal_like
 from ..options import Options, require_number
 from .wrappers import refuse_sharded
 
@@ -154,15 +154,17 @@ class Parameters:
         return ((x <= self.bounds[0]) & (gradient >= 0)) | ((x >= self.bounds[1]) & (gradient <= 0))
 
     def norm(self, step: Tensor) -> float:
-        """The length of a step in the trust region's measure, where each group counts as step / lr."""
+        return float(self.length(step)) if self.lr else 0.0
+
+    def length(self, step: Tensor) -> Tensor:
+        """Of a step in the trust region's measure, where each group counts as step / lr. It stays on the device."""
         if self.relative_lr is not None:
             step = torch.where(self.relative_lr > 0, step / self.relative_lr, 0)
-        return float(torch.linalg.vector_norm(step)) / self.lr if self.lr else 0.0
+        length: Tensor = torch.linalg.vector_norm(step)
+        return length if self.lr == 1 else length / self.lr
 
     def noise(self, seed: int) -> Tensor:
-        """A standard normal vector that is the same in every run and leaves the user's generators alone."""
-        generator = torch.Generator(self.device).manual_seed(seed)
-        return torch.randn(self.size, generator=generator, dtype=self.dtype, device=self.device)
+        return normal_like(self._full((), 0).expand(self.size), seed)
 
     def _spread(self, parts: Sequence[Tensor]) -> Tensor:
         """A flat vector from what broadcasts to each parameter. A number is filled in, since a copy would wait."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -129,6 +130,7 @@ class Point:
         self.memo: dict[str, Any] = {}  # a method's work at this point, for the next step to reuse
         self._figures: Figures | None = None
         self._host: Array | None = None
+        self._released = False
         self._compared: tuple[Tensor, Comparison] | None = None
 
     @cached_property
@@ -207,6 +209,21 @@ class Point:
     def batchable(self) -> bool:
         """Whether products may be batched by vmap. Data passes and collectives may not."""
         return not self.trace.chunked and self.problem.ranks.size == 1
+
+    def release(self) -> None:
+        """Let go of the graph, which is as large as the model's. The values stay."""
+        self.eps, self._released = self.eps, True
+        self.__dict__.pop("_pusher", None)
+        detached = self.outputs.loss.detach(), self.outputs.constraints.detach()
+        self.outputs = replace(self.outputs, loss=detached[0], constraints=detached[1], tensors=())
+        self.trace = Trace(self.parameters, self.problem.ranks)
+
+    def recorded(self) -> Point:
+        """This point with a graph, which takes an evaluation if it was released."""
+        if self._released:
+            again, self._released = self.problem.evaluate(self.x), False
+            self.outputs, self.trace, self.first_node = again.outputs, again.trace, again.first_node
+        return self
 
     def gradient(self, multipliers: Tensor | None = None, *, objective: bool = True) -> Tensor:
         """The gradient of f + y'c, or of only one of the two terms."""

@@ -65,7 +65,8 @@ class _Source:
             before, now = ([tuple(shape) for shape, _ in t] for t in (self.templates, templates))
             raise ValueError(f"data_sum got shapes {before} from one chunk and {now} from another: sum over the rows")
         self.templates, self._tree = templates, tree
-        return torch.cat([t.reshape(-1).to(like.device, torch.float64) for t in tensors])
+        # A product gets a cotangent of its own: view_as_real cannot take a slice that begins at an odd position.
+        return torch.cat([t.reshape(-1).to(like.device, torch.float64) * 1 for t in tensors])
 
     def restore(self, total: Tensor) -> Any:
         parts = total.split([shape.numel() for shape, _ in self.templates])

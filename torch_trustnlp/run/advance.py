@@ -22,6 +22,7 @@ from ..problem.errors import names_fused_rnn
 from ..problem.ledger import Ledger
 from ..problem.meddling import OVERWRITTEN
 from ..problem.problem import Point, Problem
+from ..problem.sparsity import NotSparseError
 from ..result import Status
 from .changes import fingerprint, reconcile, rests_on, unassessed
 from .state import Run
@@ -41,6 +42,7 @@ class _Stepper:
 
     def __init__(self, run: Run, point: Point, options: Options, clock: Clock) -> None:
         self.run, self._point, self._options, self._clock = run, point, options, clock
+        self._stands = run.current is not None and run.current.verdict is not None  # an earlier step's verdict
 
     def go_on(self) -> Point:
         """Step from the evaluation at which the last step ended."""
@@ -84,6 +86,7 @@ class _Stepper:
         if changed:
             method.adapt(point)
         assessment = method.assess(point)
+        self._stands = self._stands and not changed
         if last.verdict and not assessment.verdict:
             if changed or not rests_on(point, self.run.fingerprint):
                 return self._start()
@@ -92,7 +95,7 @@ class _Stepper:
         return method
 
     def _start(self) -> Method:
-        point = self._point
+        point, self._stands = self._point, False
         self.run = replace(self.run, state=None, current=unassessed(point))
         point.problem.derivatives.clock = self._clock
         method = selection.resume(selection.start(point, self._options), point, self._options)
@@ -106,9 +109,14 @@ class _Stepper:
         outcome = Outcome(point, self._current)
         if not self._current.verdict:
             outcome = iterate(method, point)
-            if (successor := selection.fallback(method.state, outcome.assessment, point, options)) is not None:
-                method = selection.resume(successor, point, options)
+        while not self._stands and (
+            successor := selection.fallback(method.state, outcome.assessment, outcome.point, options)
+        ):
+            method = selection.resume(successor, outcome.point, options)
+            if outcome.step is None:
                 outcome = iterate(method, point)._replace(rejected=outcome.rejected)
+            else:
+                outcome = outcome._replace(assessment=replace(outcome.assessment, verdict=None))
         if outcome.rejected >= SUSPICIOUS_REJECTIONS or point.problem.derivatives.connected is False:
             audit.audit_origin(point)
         if outcome.rejected >= SUSPICIOUS_REJECTIONS and not audit.is_repeatable(point):
@@ -169,6 +177,9 @@ def _attempt(run: Run, problem: Problem, options: Options, known: Point | None, 
         with problem.effects.step():
             point = known or _evaluate_start(run, problem, options)
             try:
+                reached = work(stepper := _Stepper(run, point, options, clock))
+            except NotSparseError:
+                ledger.tried += ("sparse",)
                 reached = work(stepper := _Stepper(run, point, options, clock))
             except NoSecondDerivativeError as error:
                 ledger.second_order = False

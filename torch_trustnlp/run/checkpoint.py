@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.secants import Secants
 from ..method.termination import Verdict
 from ..options import Options
 from ..problem.parameters import Group
@@ -106,8 +105,6 @@ def _shapes(groups: Sequence[Group]) -> list[list[list[int]]]:
 def _encode(value: Any) -> Any:
     if isinstance(value, Record):
         value = replace(value, seconds=0.0)  # a clock reading would make equal runs give unequal checkpoints
-    if isinstance(value, Secants):
-        value = value.scrubbed()
     if type(value) in _NAMES:
         name = _NAMES[type(value)]
         return {"kind": name, **{key: _encode(getattr(value, field)) for key, field in KINDS[name].attributes.items()}}

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..linalg.arrays import largest
-from ..method.iteration import State
 from ..method.termination import Assessment, Verdict
 from ..problem.outputs import Layout
 from ..result import ConstraintSummary, Result, Status
@@ -25,7 +24,7 @@ def summarise(
         return Result()
     status, message = current.verdict or stop or (Status.RUNNING, f"The last step ended with {current.figures}.")
     equalities, inequalities = layout.unflatten(current.multipliers)
-    route = "" if run.state is None else _route(run.state)
+    route = "" if run.state is None else run.state.route
     return Result(
         status=status,
         message=message,
@@ -49,11 +48,6 @@ def summarise(
         extras=extras,
         _constraints=tuple(_constraint_lines(current, layout)),
     )
-
-
-def _route(state: State) -> str:
-    iterative = "mini-batch" if state.curvature == "covariance" else "matrix-free"
-    return getattr(state, "route", "dense" if hasattr(state, "secant_hessian") else iterative)
 
 
 def _bound_multipliers(

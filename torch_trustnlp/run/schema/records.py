@@ -18,7 +18,7 @@ KINDS = {
     "ledger": kind(
         Ledger,
         "evaluations gradients jacobian_products hessian_products graph_elements batching batches_checked "
-        "second_order per_sample_rows kernels recurrent complex_pairs domain_error warned pending",
+        "second_order per_sample_rows kernels recurrent complex_pairs domain_error tried warned pending",
     ),
     "assessment": kind(
         Assessment, "x objective constraints multipliers bound_forces violation optimality feasible verdict"
@@ -38,5 +38,6 @@ FROM_VERSION_1: dict[str, Migration] = {
         "recurrent": False,
         "complex_pairs": True,
         "domain_error": "",
+        "tried": (),
     },
 }

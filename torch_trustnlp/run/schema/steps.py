@@ -2,38 +2,100 @@
 
 from __future__ import annotations
 
+import math
+
+import torch
+
 from ...linalg.kronecker import Whitening
 from ...linalg.secants import Secants
-from ...method.dense.paper import PaperState
-from ...method.dense.safeguarded import SafeguardedState
-from ...method.large.state import MatrixFreeState, Phase, Window
+from ...local.cuts import Cuts
+from ...local.products.metric import Metric
+from ...method.balance import Extremes
+from ...method.gauge import Gauge
+from ...method.kinks import KinkState
+from ...method.networks import NetworkState, Pace
+from ...method.paper import PaperState
+from ...method.progress import Mark, Progress
+from ...method.safeguarded import SafeguardedState
 from ...method.termination import Scales
-from .kinds import Migration, kind
+from ...problem.sparsity import Pattern
+from .kinds import Migration, Saved, kind
+
+_EXACT = (
+    "curvature radius penalty multipliers secant_hessian factored pattern singular first_objective reference sizes "
+    "extremes curvatures gradient_shift first_shift settled"
+)
 
 KINDS = {
-    "scales": kind(Scales, "gradient reference gradient_shift sizes constraint_shifts"),
-    "paper": kind(
-        PaperState,
-        "curvature radius penalty multipliers secant_hessian first_objective reference sizes gradient_shift "
-        "first_shift rho sigma",
-    ),
+    "paper": kind(PaperState, f"{_EXACT} rho sigma"),
     "safeguarded": kind(
         SafeguardedState,
-        "curvature radius penalty multipliers secant_hessian first_objective reference sizes gradient_shift "
-        "first_shift weights active violation_cap origin restore_below phases reweighted marker futile_steps "
+        f"{_EXACT} floors weights active violation_cap origin restore_below phases reweighted marker futile_steps "
         "multiplier_size growing growing_steps",
     ),
-    "matrix-free": kind(
-        MatrixFreeState,
-        "curvature radius penalty multipliers sizes violation_cap arrival scales first_objective pull secants "
-        "whitening damping phase window windows hurried total_decrease previous_residuals merit_credit "
-        "pass_credit metric_costs least_distance stagnant_windows least_error idle_steps recoveries "
-        "recovery_error",
-    ),
-    "window": kind(Window, "steps decrease first_error"),
-    "phase": kind(Phase, "length passes first_error least_error"),
-    "secants": kind(Secants, "steps changes order products"),
-    "whitening": kind(Whitening, "shapes forgetting refresh samples covariances roots"),
+    "kinks": kind(KinkState, "route curvature radius penalty multipliers widths units former cuts failures"),
+    "cuts": kind(Cuts, "functions x values gradients"),
+    "pattern": kind(Pattern, "starts columns colours full_rows noise"),
+    "extremes": kind(Extremes, "x gradient"),
+    "matrix-free": kind(NetworkState, "curvature radius penalty multipliers sizes samples metric gauge pace progress"),
+    "metric": kind(Metric, "secants whitening samples damping"),
+    "secants": kind(Secants, "steps changes inverse count"),
+    "whitening": kind(Whitening, "shapes covariances roots"),
+    "gauge": kind(Gauge, "scales extremes first_objective shifts"),
+    "scales": kind(Scales, "gradient reference gradient_shift sizes constraint_shifts reaches"),
+    "pace": kind(Pace, "passes residuals settled"),
+    "progress": kind(Progress, "work futile best reviewed_at is_slow recoveries recovery_error"),
+    "mark": kind(Mark, "work objective optimality"),
 }
 
-FROM_VERSION_1: dict[str, Migration] = {}
+
+def _no_extremes() -> Saved:
+    """They are gathered anew from the next point on, which only makes the KKT test stricter."""
+    zero = torch.zeros((), dtype=torch.float64)
+    return {"kind": "extremes", "x": zero, "gradient": zero}
+
+
+def _exact(old: Saved) -> Saved:
+    algebra = {"factored": False, "pattern": None, "singular": None, "floors": 1.0}
+    return {**old, **algebra, "extremes": _no_extremes(), "curvatures": 0.0, "settled": False}
+
+
+def _network(old: Saved) -> Saved:
+    """The merit function, the scales and the curvature go on. The schedule of multiplier updates has no successor."""
+    scales, unset = old["scales"], {"kind": "mark", "work": 0, "objective": math.inf, "optimality": math.inf}
+    metric = {"secants": _secants(old["secants"]), "whitening": _whitening(old["whitening"]), "damping": old["damping"]}
+    counts = {"work": 0, "futile": 0, "is_slow": False, "recoveries": old["recoveries"]}
+    return {
+        **{name: old[name] for name in ("kind", "curvature", "radius", "penalty")},
+        **{name: {"kind": "array", "value": old[name]} for name in ("multipliers", "sizes")},
+        "samples": None,
+        "metric": {"kind": "metric", **metric, "samples": old["whitening"]["samples"]},
+        "gauge": {
+            "kind": "gauge",
+            "scales": {**scales, "reaches": torch.full_like(scales["sizes"], math.inf)},
+            "extremes": _no_extremes(),
+            "first_objective": old["first_objective"],
+            "shifts": {"kind": "array", "value": scales["constraint_shifts"]},
+        },
+        "pace": {"kind": "pace", "passes": 0, "residuals": None, "settled": False},
+        "progress": {"kind": "progress", **counts, "best": unset, "reviewed_at": unset, "recovery_error": math.inf},
+    }
+
+
+def _secants(old: Saved) -> Saved:
+    """Version 1 had a spare row, kept the rows in any order, and stored the triangle itself."""
+    order, spare = list(old["order"]), len(old["steps"]) - 1 - len(old["order"])
+    steps, changes = (torch.nn.functional.pad(old[name][order], (0, 0, 0, spare)) for name in ("steps", "changes"))
+    inverse = torch.nn.functional.pad(old["products"].inverse(), (0, spare, 0, spare)).to(steps.dtype)
+    return {"kind": "secants", "steps": steps, "changes": changes, "inverse": inverse, "count": len(order)}
+
+
+def _whitening(old: Saved) -> Saved:
+    """A vector has one factor in place of two. The roots are made anew at the next factorisation."""
+    shapes = [(height, width) if min(height, width) > 1 else (1, height * width) for height, width in old["shapes"]]
+    pairs = zip(old["shapes"], old["covariances"], strict=False)
+    covariances = tuple(tuple(pair) if min(shape) > 1 else (pair[shape[0] == 1],) for shape, pair in pairs)
+    return {"kind": "whitening", "shapes": shapes, "covariances": covariances, "roots": ()}
+
+
+FROM_VERSION_1: dict[str, Migration] = {"paper": _exact, "safeguarded": _exact, "matrix-free": _network}

@@ -8,19 +8,20 @@ from functools import cached_property
 
 import numpy as np
 
-from ...linalg.arrays import Array, norm, to_device
-from ...linalg.ball import least_squares_ball, solve_ball
-from ...options import Options
-from ...problem.problem import Point
-from ..escape import escape
-from ..iteration import Step
-from ..radius import PrintedRule
-from ..termination import OPTIMALITY, Assessment, Tolerances, infeasible
-from .base import DenseMethod, DenseState
+from ..linalg.arrays import Array, norm, to_device
+from ..linalg.ball import least_squares_ball, solve_ball
+from ..local.dense.model import DenseModel
+from ..local.dense.multipliers import Multipliers, least_squares_multipliers
+from ..local.derivatives import Local
+from ..local.model import Units, shares
+from ..options import Options
+from ..problem.problem import Point
+from .escape import escape
+from .exact import ExactMethod, ExactState
 from .feasibility import violation_hints, violation_is_stationary
-from .model import LinearModel, Local, Units, shares
-from .multipliers import Multipliers, least_squares_multipliers
-from .normal import NORMAL_SHARE
+from .iteration import Step
+from .radius import NORMAL_SHARE, PrintedRule
+from .termination import OPTIMALITY, Assessment, Tolerances, infeasible
 
 BETA = 0.1
 KEEP_MULTIPLIERS = 1e-10  # ε of Step 4b
@@ -28,7 +29,7 @@ SHORTEST_STEP = 1e-12  # ε₁
 
 
 @dataclass(kw_only=True)
-class PaperState(DenseState):
+class PaperState(ExactState):
     rho: float = 1.0
     sigma: float = 1.0
 
@@ -37,9 +38,9 @@ class Iterate:
     """Steps 3 and 4 at a point: W, then μ by (2.9), then λ."""
 
     def __init__(self, point: Point, previous: Array) -> None:
-        local = Local.at(point)
+        local = Local.at(point, None, previous)
         self.point = point
-        self.model = model = LinearModel(local, Units(1.0, np.ones(len(local.constraints)), shares(point)))
+        self.model = model = DenseModel(local, Units(1.0, np.ones(len(local.constraints)), shares(point)))
         self.W = model.g >= 0
         lam, mu = least_squares_multipliers(model, model.gradient, self.W)
         if norm(model.gradient + previous[: len(lam)] @ model.A + mu @ model.G) <= KEEP_MULTIPLIERS:
@@ -63,7 +64,7 @@ class Iterate:
         return float(self.point.objective + self.lam @ h + self.mu @ g + rho / 2 * norm(self.W * g) ** 2 + r * h @ h)
 
 
-class PaperMethod(DenseMethod):
+class PaperMethod(ExactMethod):
     state: PaperState
     radius_rule = PrintedRule()
 
@@ -75,10 +76,10 @@ class PaperMethod(DenseMethod):
     @staticmethod
     def start(point: Point, curvature: str) -> PaperState:
         """Step 0."""
-        return PaperState(curvature=curvature, multipliers=np.zeros(point.layout.size), **DenseState.measure(point))
+        return PaperState(curvature=curvature, multipliers=np.zeros(point.layout.size), **ExactState.measure(point))
 
     def adapt(self, point: Point) -> None:
-        self.state = replace(self.state, **DenseState.measure(point), gradient_shift=0.0, first_shift=0.0)
+        self.state = replace(self.state, **ExactState.measure(point))
 
     def assess(self, point: Point) -> Assessment:
         here, tolerances = Iterate(point, self.state.multipliers), Tolerances.at(point, self.options)
@@ -111,7 +112,7 @@ class PaperMethod(DenseMethod):
         """One of the two stopping tests holds. Section 4 says what kind of point this is."""
         here = Iterate(point, self.state.multipliers)
         assessment = self.final_verdict(point, here.multipliers)
-        if not assessment.feasible and violation_is_stationary(here.model):
+        if not assessment.feasible and violation_is_stationary(here.model, here.model.local.x):
             weights = to_device(here.model.units.rows, point.constraints)
             if escape(point, weights, violation_hints(here.model, point), lambda trial: trial) is None:
                 return infeasible(assessment, point, weights)
@@ -158,7 +159,7 @@ class PaperStep(Step):
 
     def ratio(self, trial: Point) -> float:
         """Steps 3 to 5, and the ratio of Step 6."""
-        if not (trial.finite and Local.at(trial).finite):
+        if not (trial.finite and self.method.local(trial).finite):
             return -math.inf
         state, self.there = self.method.state, Iterate(trial, self.here.multipliers)
         if self.normal_decrease > 0 and self.predicted <= state.penalty / 2 * self.normal_decrease:

@@ -1,4 +1,4 @@
-"""The safeguarded method on a small problem. docs/algorithm.md gives the reason for each departure from the paper."""
+"""The safeguarded method with exact derivatives. docs/algorithm.md explains each departure from the paper."""
 
 from __future__ import annotations
 
@@ -7,19 +7,22 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from torch import Tensor
 
-from ...linalg.arrays import Array, largest, to_device, to_host
-from ...options import Options
-from ...problem.problem import Point
-from ...result import Status
-from ..escape import Jump, escape
-from ..iteration import Step
-from ..termination import Assessment, Tolerances, fritz_john, infeasible
-from .base import DEGENERATE, DenseMethod, DenseState, row_sizes
-from .composite import CompositeStep, composite_step
+from ..linalg.arrays import Array, largest, to_device, to_host
+from ..linalg.matrices import Matrix, magnitudes, row_maxima, scaled
+from ..local.derivatives import Local
+from ..local.model import Model, Units, shares
+from ..options import Options
+from ..problem.problem import Point
+from ..problem.sparsity import Pattern
+from .balance import settling
+from .composite import WILD, CompositeStep, composite_step
+from .escape import escape, jump
+from .exact import DEGENERATE, ExactMethod, ExactState, row_sizes
 from .feasibility import feasibility_step, violation_curvature, violation_hints, violation_is_stationary
-from .model import LinearModel, Local, Units, shares
-from .multipliers import WILD, least_squares_multipliers
+from .iteration import Step
+from .termination import Assessment, Tolerances, fritz_john, infeasible
 
 SMALLEST_PENALTY = 1e-6
 VIOLATION_CAP = 10.0  # times the first violation: far from feasibility the merit function may be unbounded
@@ -29,10 +32,12 @@ PHASES = 8  # feasibility phases in one attempt
 RUNAWAY = 1e8  # growth of x at which an infeasible run is taken to be chasing the objective to infinity
 # Multipliers diverge if, from LARGE times the objective's pull on, they grow by GROWTH in so many steps.
 LARGE, GROWTH, DIVERGING_STEPS = 100.0, 1.2, 5
+SPARE = 100.0  # a variable's unit is reduced only where that is this far off
 
 
 @dataclass(kw_only=True)
-class SafeguardedState(DenseState):
+class SafeguardedState(ExactState):
+    floors: Array | float  # the variables' least units in the model
     weights: Array  # the constraints' units in the model
     active: Array  # keys of the rows that were active in the last step
     violation_cap: float = math.inf
@@ -47,37 +52,44 @@ class SafeguardedState(DenseState):
     growing_steps: int = 0
 
 
-class Safeguarded(DenseMethod):
+class Safeguarded(ExactMethod):
     state: SafeguardedState
 
     def __init__(self, options: Options, state: SafeguardedState) -> None:
         super().__init__(options)
         self.state = state
-        self._model: tuple[LinearModel, Array] | None = None
-        self._jump: Jump | None = None
+        self._model: tuple[Model, Matrix] | None = None
+        self._jump: Step | None = None
         self._reset_tried = False
 
     @staticmethod
-    def start(point: Point, curvature: str) -> SafeguardedState:
-        local = Local.at(point)
+    def start(
+        point: Point, options: Options, curvature: str, pattern: Pattern | None, *, factored: bool
+    ) -> SafeguardedState:
+        multipliers = np.zeros(point.layout.size)
+        measured, local = ExactState.measure(point, pattern), Local.at(point, pattern, multipliers)
+        floors = _floors(local, point.objective)
         state = SafeguardedState(
-            **DenseState.measure(point),
+            **measured,
             curvature=curvature,
-            multipliers=np.zeros(point.layout.size),
-            weights=_row_weights(local),
+            factored=factored,
+            multipliers=multipliers,
+            floors=floors,
+            weights=_row_weights(local, floors),
             active=np.zeros(0, dtype=np.int64),
             origin=local.x,
         )
-        model = _linear_model(point, state)
+        model = Safeguarded(options, state)._model_at(point)
         state.violation_cap = VIOLATION_CAP * max(model.violation(model.values), 1.0)
-        state.active = model.keys[model.g >= 0]
-        estimate = least_squares_multipliers(model, model.gradient, np.zeros(len(model.g), dtype=bool)).general(model)
+        state.active = model.first_guess()
+        estimate = model.multipliers(model.gradient, None)
         if largest(estimate) < WILD:
             state.multipliers = estimate * model.units.rows / model.units.objective
         return state
 
     def adapt(self, point: Point) -> None:
-        old, fresh = self.state, self.start(point, self.state.curvature)
+        old = self.state
+        fresh = self.start(point, self.options, old.curvature, old.pattern, factored=old.factored)
         radius = max(old.radius, RESTORED)
         self.state = replace(fresh, radius=radius, multipliers=old.multipliers, secant_hessian=old.secant_hessian)
 
@@ -85,15 +97,15 @@ class Safeguarded(DenseMethod):
         state, tolerances = self.state, Tolerances.at(point, self.options)
         assessment = self.test(point, state.multipliers, tolerances)
         # Multipliers that keep growing pass the KKT test all the way into a Fritz John point. Follow them there.
-        if _converged(assessment) and state.growing and state.multiplier_size < DEGENERATE[tolerances.double] ** -1.5:
+        if assessment.converged and state.growing and state.multiplier_size < DEGENERATE[tolerances.double] ** -1.5:
             return replace(assessment, verdict=None)
-        return self._unless_diverged(point, assessment)
+        return self._unless_diverged(point, assessment) if state.growing or not state.factored else assessment
 
     def propose(self, point: Point) -> Step | None:
         state = self.state
         if self._jump is not None:
-            jump, self._jump = self._jump, None
-            return jump
+            step, self._jump = self._jump, None
+            return step
         if state.futile_steps >= PATIENCE or state.radius < point.eps or point.parameters.lr == 0:
             return None
         self._model = self._model or self._build_model(point)
@@ -101,6 +113,14 @@ class Safeguarded(DenseMethod):
         if state.restore_below:
             return feasibility_step(model, point, hessian, state.radius, self._land_restoring)
         return composite_step(model, point, hessian, state, partial(self._land, point))
+
+    def failed(self, point: Point, x: Tensor) -> None:
+        """Bounds that this trial reached may be what it failed on, as with p log p. They are approached from now on."""
+        local, x_new = self.local(point), to_host(x)
+        arrived = (x_new != local.x) & ((x_new <= local.lower) | (x_new >= local.upper))
+        if arrived.any():
+            self.state.singular = arrived if self.state.singular is None else arrived | self.state.singular
+            self._model = self._model and (self.model(point, self._model[0].units), self._model[1])
 
     def recover(self, point: Point) -> Assessment | None:
         """Try, in order, each remedy that is left."""
@@ -128,10 +148,10 @@ class Safeguarded(DenseMethod):
             self._begin_phase(point, VIOLATION_CAP)
         elif state.origin is not None:
             x = point.parameters.move_inside(to_device(state.origin, point.x), from_boundary=True)
-            self._jump, state.origin = Jump(x, point.parameters.norm(x - point.x), self._land_at_origin), None
+            self._jump, state.origin = jump(point, point.problem.evaluate(x), self._land_at_origin), None
         else:
-            model = _linear_model(point, state, interior=False)
-            if not violation_is_stationary(model) or self._reset_tried:
+            model = self._model_at(point)
+            if not violation_is_stationary(model, to_host(state.extremes.x)) or self._reset_tried:
                 return self.final_verdict(point, state.multipliers)
             weights = to_device(state.weights, point.constraints)
             self._jump = escape(point, weights, violation_hints(model, point), self._land_restoring)
@@ -140,26 +160,44 @@ class Safeguarded(DenseMethod):
             self._reset_tried, state.radius, state.futile_steps = True, 1.0, 0
         return None
 
-    def _build_model(self, point: Point) -> tuple[LinearModel, Array]:
-        state = self.state
+    def _model_at(self, point: Point, *, interior: bool = False) -> Model:
+        return self.model(point, self._units(point, interior=interior))
+
+    def _units(self, point: Point, *, interior: bool) -> Units:
+        """Functions in units of their gradients, and each variable in units of its own size.
+
+        An `interior` model also narrows the region near bounds, so that variables approach them slowly. That avoids
+        local minima of the violation where a product has been switched off by one factor reaching zero.
+        """
+        state, local = self.state, self.local(point)
+        widths = np.maximum(state.floors, abs(local.x))
+        if interior:
+            widths = np.minimum(local.x - local.lower, local.upper - local.x).clip(1e-3 * widths, widths)
+        return Units(1 / (state.reference or 1.0), state.weights, widths * shares(point) * (local.lower < local.upper))
+
+    def _build_model(self, point: Point) -> tuple[Model, Matrix]:
+        state, local = self.state, self.local(point)
         if state.restore_below:
-            model = _linear_model(point, state, interior=state.origin is None and not state.reweighted)
-            return model, violation_curvature(model, point)
-        state.penalty = max(state.penalty / 2, SMALLEST_PENALTY)  # an early rise must not slow all later steps
-        model, hessian = _linear_model(point, state), self.hessian(point, state.multipliers)
-        used = (model.local.gradient != 0) | model.local.jacobian.any(0) | hessian.any(0)
-        if not used.all():  # variables that nothing depends on stay exactly where they are
-            model = LinearModel(model.local, model.units._replace(widths=model.units.widths * used))
+            units = self._units(point, interior=state.origin is None and not state.reweighted)
+            hessian = violation_curvature(local, point, units)
+        else:
+            state.penalty = max(state.penalty / 2, SMALLEST_PENALTY)  # an early rise must not slow all later steps
+            units, hessian = self._units(point, interior=False), self.hessian(point, state.multipliers)
+            # Variables that nothing depends on stay exactly where they are.
+            used = abs(local.gradient) + magnitudes(local.jacobian).sum(0) + magnitudes(hessian).sum(0) > 0
+            units = units._replace(widths=units.widths * used)
+        model = self.model(point, units)
         return model, model.scaled(hessian)
 
     def _land(self, point: Point, step: CompositeStep, trial: Point) -> Point | None:
-        if not Local.at(trial).finite:
-            return None
         state, units = self.state, step.model.units
-        state.multipliers = step.multipliers * units.rows / units.objective
+        multipliers = step.multipliers * units.rows / units.objective
+        if not Local.at(trial, state.pattern, multipliers).finite:
+            return None
+        state.multipliers, state.settled = multipliers, self._is_settled(point, step)
         self.learn(point, trial, state.multipliers)
         self._watch_multipliers(trial)
-        violation = step.model.violation(units.rows * Local.at(trial).constraints)
+        violation = step.model.violation(units.rows * self.local(trial).constraints)
         blocked = step.after > 0.9 * step.before and step.before > math.sqrt(point.eps)
         if violation < 0.9 * state.marker:
             state.marker, state.futile_steps = violation, 0
@@ -169,10 +207,17 @@ class Safeguarded(DenseMethod):
             state.futile_steps = PATIENCE
         return trial
 
+    def _is_settled(self, point: Point, step: CompositeStep) -> bool:
+        state, tolerances = self.state, Tolerances.at(point, self.options)
+        fall = step.model.units.objective * abs(state.first_objective - point.objective)
+        if abs(step.predicted) <= step.noise + point.eps**2 * fall:
+            return True
+        return step.interior and bool(((step.x - point.x).abs() <= settling(tolerances) * state.extremes.x).all())
+
     def _land_restoring(self, trial: Point) -> Point | None:
-        if not Local.at(trial).finite:
+        if not self.local(trial).finite:
             return None
-        state, model = self.state, _linear_model(trial, self.state)
+        state, model = self.state, self._model_at(trial)
         violation = model.violation(model.values)
         if violation <= state.restore_below:
             self._reset(min(state.radius, 1.0))
@@ -184,7 +229,7 @@ class Safeguarded(DenseMethod):
 
     def _land_at_origin(self, trial: Point) -> Point | None:
         """The objective may have led into a bad basin. The second attempt seeks feasibility first."""
-        if not Local.at(trial).finite:
+        if not self.local(trial).finite:
             return None
         self.state.phases, self.state.reweighted = 0, False
         self._begin_phase(trial, 1.0)
@@ -193,8 +238,8 @@ class Safeguarded(DenseMethod):
     def _begin_phase(self, point: Point, cap: float) -> None:
         state = self.state
         self._reset()
-        state.weights = _row_weights(Local.at(point))
-        model = _linear_model(point, state)
+        state.weights = _row_weights(self.local(point), state.floors)
+        model = self._model_at(point)
         violation = model.violation(model.values)
         state.restore_below, state.violation_cap = RESTORED * violation, cap * violation or state.violation_cap
 
@@ -205,7 +250,7 @@ class Safeguarded(DenseMethod):
 
     def _ran_away(self, point: Point) -> bool:
         origin = self.state.origin
-        return origin is not None and largest(Local.at(point).x) > RUNAWAY * max(1.0, largest(origin))
+        return origin is not None and largest(self.local(point).x) > RUNAWAY * max(1.0, largest(origin))
 
     def _watch_multipliers(self, point: Point) -> None:
         """Only growth near feasibility counts: on the way there, gradients may shrink for harmless reasons."""
@@ -214,29 +259,22 @@ class Safeguarded(DenseMethod):
         state.growing_steps, state.multiplier_size = state.growing_steps + state.growing, size
 
     def _unless_diverged(self, point: Point, assessment: Assessment) -> Assessment:
-        if self.state.growing_steps < DIVERGING_STEPS or not _converged(assessment):
+        if self.state.growing_steps < DIVERGING_STEPS or not assessment.converged:
             return assessment
         diverged = self.multiplier_size(point, to_host(assessment.multipliers)) > 10 * LARGE
         return fritz_john(assessment) if diverged else assessment
 
 
-def _converged(assessment: Assessment) -> bool:
-    return assessment.verdict is not None and assessment.verdict.status is Status.CONVERGED
+def _floors(local: Local, objective: float) -> Array:
+    """Each variable's least unit: 1, unless the start shows that far less of it changes some function entirely."""
+    slopes, x = magnitudes(local.jacobian), abs(local.x)
+    terms = abs(local.constraints) + slopes @ x
+    by_rows = row_maxima(scaled(slopes, np.where(terms > 0, 1 / terms, 0), np.ones(len(x))).T)
+    by_objective = abs(local.gradient) / ((abs(objective) + abs(local.gradient) @ x) or math.inf)
+    floors = SPARE * np.minimum(1 / (np.maximum(by_rows, by_objective) * (x > 0)), local.upper - local.lower)
+    return np.where(floors > 0, floors.clip(max=1), 1)
 
 
-def _row_weights(local: Local) -> Array:
-    return 1 / row_sizes(abs(local.jacobian * local.magnitudes).max(1), local.constraints)
-
-
-def _linear_model(point: Point, state: SafeguardedState, *, interior: bool = False) -> LinearModel:
-    """Functions in units of their gradients, and each variable in units of max(1, |x|).
-
-    An `interior` model also narrows the region near bounds, so that variables approach them slowly. That avoids
-    local minima of the violation where a product has been switched off by one factor reaching zero.
-    """
-    local = Local.at(point)
-    widths = local.magnitudes
-    if interior:
-        widths = np.minimum(local.x - local.lower, local.upper - local.x).clip(1e-3 * widths, widths)
-    widths = widths * shares(point) * (local.lower < local.upper)
-    return LinearModel(local, Units(1 / (state.reference or 1.0), state.weights, widths))
+def _row_weights(local: Local, floors: Array | float) -> Array:
+    slopes = scaled(magnitudes(local.jacobian), np.ones(len(local.constraints)), np.maximum(floors, abs(local.x)))
+    return 1 / row_sizes(row_maxima(slopes), local.constraints)

@@ -11,7 +11,7 @@ from ...linalg.arrays import Array, largest, norm
 from ...linalg.ball import solve_ball
 from ...linalg.hinge import Quadratic, minimise_hinged
 from ...linalg.spaces import RowSpace, nonnegative_least_squares
-from .model import LinearModel
+from .rows import DenseRows
 
 FIRST_PENALTY = 1e4  # rho, against the model's own curvature
 PENALTY_ROUNDS = 6  # multiplier updates on the model alone, with rho ten times larger in each but the last
@@ -23,7 +23,7 @@ class Tangential(NamedTuple):
     active: Array  # a mask over the rows of G
 
 
-def tangential_step(model: LinearModel, hessian: Array, normal: Array, radius: float, guess: Array) -> Tangential:
+def tangential_step(model: DenseRows, hessian: Array, normal: Array, radius: float, guess: Array) -> Tangential:
     """Minimise ∇f's + ½ s'Hs over ‖s‖ <= radius, keeping As and each row's violation as the normal step left them.
 
     `guess` marks the rows of G that are expected to be active. When it is right, one ball solve suffices.

@@ -6,13 +6,12 @@ import numpy as np
 
 from ...linalg.arrays import Array, norm
 from ...linalg.hinge import LeastSquares, Quadratic, minimise_hinged
-from .model import LinearModel
+from .rows import DenseRows
 
-NORMAL_SHARE = 0.8  # ζ: the part of the radius that the normal step may use
 BOUND_WEIGHT = 1e3  # against the violated rows: heavy enough that clipping afterwards changes little
 
 
-def normal_step(model: LinearModel, radius: float, curvature: Array | None = None) -> Array:
+def normal_step(model: DenseRows, radius: float, curvature: Array | None = None) -> Array:
     """Minimise ‖h + As‖² + ‖[g + Gs]₊‖² within the bounds and ‖s‖ <= radius.
 
     With `curvature`, the constraints' Hessians weighted by their violations, the model is of second order.
@@ -36,7 +35,7 @@ def normal_step(model: LinearModel, radius: float, curvature: Array | None = Non
     return minimise_hinged(smooth, rows, offsets, radius, origin).clip(*model.box)
 
 
-def _newton_step(model: LinearModel, radius: float) -> Array | None:
+def _newton_step(model: DenseRows, radius: float) -> Array | None:
     """The usual case near a solution, from the factors that the tangential step needs anyway."""
     if not 0 < len(model.h) == model.equality_space.rank:
         return None

@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg.arrays import EPS, norm
+from ...linalg.arrays import EPS, Array, norm, to_host_together, upload
 from ...linalg.gram import Gram
-from ...linalg.krylov import Operator, Ray
+from ...linalg.krylov import Operator
 from ...problem.problem import Point
 from ...problem.residuals import Residuals, jacobian_rows, samples_behind
-from .models import Model
+from .models import Direction, Model
 
 FEW_ROWS = 64  # this many rows may be pulled one by one for about the price of a factorisation
 WORTHWHILE_FLOPS = 2e11  # per Gram matrix; beyond this hundreds of quasi-Newton steps are cheaper
@@ -56,23 +57,22 @@ class GaussNewton(Model):
         return Residuals(self.point)
 
     @cached_property
-    def _active(self) -> Tensor:
-        return self.point.constraints > self.merit.floor
+    def _active(self) -> Array:
+        return np.flatnonzero(self.penalties.stiffness)
 
     @cached_property
     def _roots(self) -> Tensor:
-        penalties = (self.merit.penalties * self._active)[self._active]
-        return torch.cat([self._residuals.weights, penalties.to(self.point.x.dtype)]).sqrt()
+        return torch.cat([self._residuals.weights, upload(self.penalties.stiffness[self._active], self.point.x)]).sqrt()
 
     @cached_property
     def _gram(self) -> Gram:
         point = self.point
         parts = [jacobian_rows(point, t, torch.arange(t.numel(), device=t.device)) for t in self._residuals.tensors]
         for block, tensor in zip(point.layout.blocks, point.outputs.tensors, strict=True):
-            parts.append(jacobian_rows(point, tensor, self._active[block.rows].nonzero()[:, 0]))
+            index = np.flatnonzero(self.penalties.stiffness[block.rows])
+            parts.append(jacobian_rows(point, tensor, upload(index, point.x.new_empty(0, dtype=torch.long))))
         jacobian = torch.cat(parts).mul_(self._roots[:, None])
         del parts
-        self.passes += FEW_ROWS
         return Gram(jacobian if self._columns is None else jacobian.mul_(self._columns))
 
     @cached_property
@@ -91,30 +91,36 @@ class GaussNewton(Model):
         bent = self._residuals.remainder(torch.zeros_like(self.point.constraints))(direction)
         return max(0.0, float((direction @ bent / (direction @ direction)).nan_to_num(0, 0, 0)))
 
-    def ray(self, radius: float) -> Ray | None:
-        gram, parameters, state = self._gram, self.point.parameters, self.state
+    def direction(self, radius: float) -> Direction | None:
+        gram, parameters, metric = self._gram, self.point.parameters, self.metric
         if not math.isfinite(gram.trace):
             return None
         least = max(EPS * gram.trace, self._rest * self.point.eps)
-        damping = max((state.damping or norm(self.gradient)) / (radius * parameters.lr), least)
+        damping = max((metric.damping or norm(self.gradient)) / (radius * parameters.lr), least)
         while (solve := gram.solver(damping + self._rest)) is None:
             damping *= 10
         columns = self._columns
-        self._solve = solve if columns is None else lambda vector: columns * solve(columns * vector)
-        direction = -self._solve(self.gradient)
+        self._solve = solve if columns is None else lambda rows: columns * solve(columns * rows)
+        vector = -self._solve(self.gradient[None])[0]
+        figures = parameters.length(vector), self.gradient @ vector, self._times(vector).norm(), vector.norm()
+        length, slope, image, plain = map(float, to_host_together(*figures))
         # Aim the next damping at the boundary, but never move it far on the evidence of one step.
-        state.damping = damping * parameters.lr * min(max(parameters.norm(direction), radius / 3), 3 * radius)
-        curvature = norm(self._times(direction)) ** 2 + self._rest * norm(direction) ** 2
-        return Ray(direction, float(self.gradient @ direction), curvature)
+        metric.damping = damping * parameters.lr * min(max(length, radius / 3), 3 * radius)
+        return Direction(vector, -(image**2 + self._rest * plain**2) / slope) if slope < 0 else None
+
+    def solve(self, vectors: Tensor, free: Tensor | None) -> Tensor:
+        if self._solve is None:
+            return super().solve(vectors, free)
+        return self._solve(vectors) if free is None else self._solve(vectors * free) * free
 
     def correction(self, trial: Point) -> Tensor | None:
         """Cancel what the linear model missed of every residual, with the factorisation at hand."""
         if self._solve is None or len(trial.trace.squares) != len(self.point.trace.squares):
             return None
         residuals = (self._residuals.at(trial) - self._residuals.vector).detach()
-        constraints = (trial.constraints - self.point.constraints)[self._active]
+        constraints = upload((trial.host_constraints - self.point.host_constraints)[self._active], trial.x)
         miss = self._roots * torch.cat([residuals, constraints]).to(trial.x.dtype) - self._times(trial.x - self.point.x)
-        return -self._solve(self._unscaled(miss @ self._gram.jacobian))
+        return -self._solve(self._unscaled(miss[None] @ self._gram.jacobian))[0]
 
     def _times(self, direction: Tensor) -> Tensor:
         return self._gram.jacobian @ self._unscaled(direction)

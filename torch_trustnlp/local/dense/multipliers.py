@@ -8,22 +8,20 @@ import numpy as np
 
 from ...linalg.arrays import Array
 from ...linalg.spaces import nonnegative_least_squares
-from .model import LinearModel
-
-WILD = 1e3  # an estimate this far above the objective's gradient comes from near dependence
+from .rows import DenseRows
 
 
 class Multipliers(NamedTuple):
     equalities: Array
     inequalities: Array  # one per row of G, bounds included
 
-    def general(self, model: LinearModel) -> Array:
+    def general(self, model: DenseRows) -> Array:
         """Those of h and g, without the bounds."""
         return np.concatenate([self.equalities, self.inequalities[: model.inequalities]])
 
 
 def least_squares_multipliers(
-    model: LinearModel, gradient: Array, active: Array, slack: Array | None = None
+    model: DenseRows, gradient: Array, active: Array, slack: Array | None = None
 ) -> Multipliers:
     """Solve (2.9) for μ >= 0 on the `active` rows, then minimise ‖gradient + G'μ + A'λ‖ for λ.
 

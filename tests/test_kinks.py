@@ -1,0 +1,127 @@
+"""Functions that are not smooth at their solution: on a kink, or beside a bound where they are singular."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import linprog
+
+from torch_trustnlp import TrustRegionNLP, minimize
+
+from .setups import assert_identical
+
+ROUTES = pytest.mark.parametrize("matrix_free", [None, False, True])
+
+
+def vector(*values, dtype=torch.float64):
+    return torch.tensor(values, dtype=dtype)
+
+
+def shrunk(x):
+    return (x - vector(3, 0.2, -0.1, dtype=x.dtype)).square().sum() / 2 + x.abs().sum(), None, x[0] - 1.5
+
+
+@ROUTES
+@pytest.mark.parametrize(("dtype", "accuracy"), [(torch.float64, 1e-5), (torch.float32, 5e-3)])
+def test_a_minimum_on_a_kink(dtype, accuracy, matrix_free):
+    result = minimize(shrunk, vector(1, 1, 1, dtype=dtype), matrix_free=matrix_free)
+    assert result.success
+    assert "kink" in result.message
+    assert result.x.tolist() == pytest.approx([1.5, 0, 0], abs=accuracy)
+    assert result.ineq_multipliers.item() == pytest.approx(0.5, abs=10 * accuracy)
+
+
+@ROUTES
+def test_a_limit_on_a_sum_of_absolute_values(matrix_free):
+    held, gain = torch.full((5,), 0.2, dtype=torch.float64), vector(0.1, 0.2, 0.3, 0.4, 0.5)
+
+    def turnover(w):
+        return 0.1 * w @ w - gain @ w, w.sum() - 1, (w - held).abs().sum() - 0.2
+
+    result = minimize(turnover, held, lower=0.0, matrix_free=matrix_free)
+    assert result.success
+    assert result.x.tolist() == pytest.approx([0.1, 0.2, 0.2, 0.2, 0.3], abs=1e-5)
+
+
+def test_a_lasso_with_many_zeros():
+    a = torch.randn(30, dtype=torch.float64)
+    result = minimize(lambda x: (x - a).square().sum() / 2 + x.abs().sum(), torch.ones_like(a))
+    assert result.success
+    torch.testing.assert_close(result.x, torch.nn.functional.softshrink(a, 1), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["max", "sum"])
+def test_piecewise_linear_fits_agree_with_a_linear_program(kind):
+    A, b = torch.randn(25, 4, dtype=torch.float64), torch.randn(25, dtype=torch.float64)
+    slack = np.ones((25, 1)) if kind == "max" else np.eye(25)
+    cost, rows = np.r_[np.zeros(4), np.ones(slack.shape[1])], np.block([[A.numpy(), -slack], [-A.numpy(), -slack]])
+    expected = linprog(cost, rows, np.r_[b, -b], bounds=(None, None)).fun
+    result = minimize(lambda x: getattr((A @ x - b).abs(), kind)(), torch.zeros(4, dtype=torch.float64))
+    assert result.success
+    assert result.objective == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_kink_on_a_curved_equality():
+    a = vector(2, 0.1, -1.5)
+    result = minimize(lambda x: (x.abs().sum() / 2 - a @ x, x @ x - 1, None), vector(0.5, 0.5, 0.5))
+    assert result.success
+    torch.testing.assert_close(result.x, torch.nn.functional.normalize(vector(1.5, 0, -1), dim=0), atol=1e-5, rtol=0)
+
+
+@ROUTES
+@pytest.mark.parametrize(
+    ("fun", "least"),
+    [
+        (lambda x: x @ x - x.abs().sum(), -0.5),  # a maximum, where autograd's gradient is zero
+        (lambda x: x @ x - x[0].relu() + x[1].abs(), -0.25),
+        (lambda x: 5 * (x[0] - x[1]).abs() + (x.sum() - 2) ** 2, 0.0),  # no single variable can go down
+    ],
+)
+def test_a_kink_that_is_no_minimum_is_left(fun, least, matrix_free):
+    result = minimize(fun, vector(0, 0), matrix_free=matrix_free)
+    assert result.success
+    assert result.objective == pytest.approx(least, abs=1e-5)
+
+
+def test_bundle_steps_resume_from_a_checkpoint():
+    def run(interrupt):
+        x = vector(1, 1, 1).requires_grad_()
+        optimizer, kinds = TrustRegionNLP([x], matrix_free=False), set()
+        while not optimizer.result.success:
+            optimizer.step(lambda: shrunk(x))
+            saved = optimizer.state_dict()
+            kinds.add(saved["run"]["state"]["kind"])
+            if interrupt:
+                optimizer = TrustRegionNLP([x])
+                optimizer.load_state_dict(saved)
+        assert "kinks" in kinds
+        return x.detach(), saved
+
+    assert_identical(run(False), run(True))
+
+
+@pytest.mark.parametrize(("size", "matrix_free"), [(20, None), (20, True), (400, None)])
+def test_maximum_entropy_beside_the_bound_at_zero(size, matrix_free):
+    k = torch.linspace(0, 19, size, dtype=torch.float64)
+
+    def negative_entropy(p):
+        return (p * p.log()).sum(), [p.sum() - 1, p @ k - 6, p @ k**2 - 40], None
+
+    result = minimize(negative_entropy, torch.full_like(k, 1 / size), lower=0.0, matrix_free=matrix_free, max_iter=300)
+    assert result.success, result.message
+    one, first, second = result.eq_multipliers
+    torch.testing.assert_close(result.x, (-1 - one - first * k - second * k**2).exp(), atol=1e-6, rtol=0)
+    assert size != 20 or result.objective == pytest.approx(-2.1115621, abs=1e-5)
+
+
+@ROUTES
+def test_square_roots_beside_their_bound(matrix_free):
+    """The second solution is on the bound, where the slope is infinite."""
+    weights = vector(1, 0.1, 0.01, 0.001)
+    result = minimize(
+        lambda x: (-weights @ x.sqrt(), x.sum() - 1, None), weights * 0 + 0.25, lower=0.0, matrix_free=matrix_free
+    )
+    assert result.success
+    torch.testing.assert_close(result.x, weights**2 / weights.square().sum(), atol=1e-6, rtol=0)
+    result = minimize(lambda x: x[0].sqrt() + (x[1] - 1) ** 2, vector(1, 0), lower=0.0, matrix_free=matrix_free)
+    assert result.success
+    assert result.x.tolist() == pytest.approx([0, 1], abs=1e-5)

@@ -1,0 +1,154 @@
+"""Networks at default settings: feasible steps, rows taken per sample, and an ending."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from torch_trustnlp import Status, TrustRegionNLP, with_proxy
+from torch_trustnlp.problem.layers import find_samples, sample_rows
+from torch_trustnlp.problem.ledger import Ledger
+from torch_trustnlp.problem.parameters import Parameters
+from torch_trustnlp.problem.problem import Problem
+from torch_trustnlp.problem.ranks import Ranks
+
+
+def network(activation=nn.Tanh, outputs=1):
+    return nn.Sequential(nn.Linear(4, 24), activation(), nn.Linear(24, 12), activation(), nn.Linear(12, outputs))
+
+
+def decay(model):
+    return 1e-3 * sum(p.square().sum() for p in model.parameters())
+
+
+def slopes(model, x):
+    x = x.clone().requires_grad_()
+    return torch.autograd.grad(model(x).sum(), x, create_graph=True)[0]
+
+
+def unrolled(model, x):
+    states = [x]
+    for _ in range(3):
+        states.append(states[-1] + 0.3 * model(states[-1]))
+    return torch.stack(states[1:])[..., 0]
+
+
+CONSTRAINTS = {
+    "a mean": lambda model, x: (model(x).mean() - 0.5, None),
+    "values at points": lambda model, x: (model(x[:36])[:, 0] - x[:36, 0].sin(), None),
+    "group caps": lambda model, x: (None, model(x).view(4, -1).mean(1) + 0.2),
+    "slopes at all samples": lambda model, x: (None, -slopes(model, x)[:, :2]),
+    "spectral norms": lambda model, x: (None, [torch.linalg.matrix_norm(m.weight, 2) - 1 for m in model[::2]]),
+    "orthogonality": lambda model, x: (model[2].weight @ model[2].weight.T - torch.eye(12), None),
+}
+
+
+@pytest.mark.parametrize("name", CONSTRAINTS)
+def test_every_step_from_the_first_feasible_one_ends_feasible(name):
+    model, x = network(nn.ReLU if name == "spectral norms" else nn.Tanh), torch.randn(200, 4)
+    y = x[:, 0].sin() - x[:, 1] * x[:, 2]
+    optimizer, records = TrustRegionNLP(model.parameters()), []
+
+    def closure():
+        return (model(x)[:, 0] - y).square().mean() + decay(model), *CONSTRAINTS[name](model, x)
+
+    for _ in range(8):
+        optimizer.step(closure)
+        f, h, g = closure()
+        rows = h.abs() if g is None else torch.stack(g) if isinstance(g, list) else g
+        result = optimizer.result
+        assert (result.objective, result.violation) == pytest.approx((f.item(), max(0, rows.max().item())), abs=1e-6)
+        records.append((result.violation <= 2e-5, result.objective))
+    flags, objectives = zip(*records, strict=True)
+    first = flags.index(True)
+    assert result.route == "matrix-free"
+    assert all(flags[first:])
+    assert objectives[-1] < objectives[first]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda m, x: m(x),
+        lambda m, x: slopes(m, x).T,
+        lambda m, x: slopes(m, x.T.contiguous().T),
+        unrolled,
+        lambda m, x: m(x) - m(-x)[:, :1],
+    ],
+)
+def test_rows_of_single_samples_are_found_and_taken_together(rows):
+    model, x = network(outputs=4).double(), torch.randn(30, 4, dtype=torch.float64)
+    parameters = Parameters([{"params": list(model.parameters()), "lr": 1.0, "lower": None, "upper": None}])
+    problem = Problem(lambda: (decay(model), None, rows(model, x)), parameters, Ranks(None, x.device), 2**30)
+    problem.begin_step(Ledger())
+    point = problem.evaluate(problem.loaded)
+    samples, index, before = find_samples(point), np.arange(point.layout.size), problem.ledger.gradients
+    found = sample_rows(point, index, samples)
+    assert problem.ledger.gradients - before == point.layout.size // 30
+    torch.testing.assert_close(found, point.jacobian[1:])
+
+
+def test_rows_that_only_look_per_sample_are_pulled_instead():
+    """The gain is no matrix product, so the rows from layers lack its entry and fail their check."""
+    model, gain, x = network(), nn.Parameter(torch.ones(())), torch.randn(100, 4)
+    optimizer = TrustRegionNLP([*model.parameters(), gain])
+
+    def closure():
+        out = gain * model(x)[:, 0]
+        return (out - x[:, 0]).square().mean() + decay(model), None, out - 0.5
+
+    assert optimizer.solve(closure, max_iter=4).violation <= 1e-5
+    assert optimizer.state_dict()["run"]["state"]["samples"] is None
+
+
+def test_a_relu_network_ends_by_itself_with_a_true_message():
+    model, x = network(nn.ReLU), torch.randn(100, 4)
+
+    def closure():
+        out = model(x)[:, 0]
+        return (out - x[:, 0].sin()).abs().mean() + 10 * decay(model), out.mean() - 0.5, None
+
+    result = TrustRegionNLP(model.parameters()).solve(closure)
+    assert result.status is Status.STALLED
+    assert "feasible, and the objective has stopped improving" in result.message
+    assert result.violation <= 1e-5
+    later = [record.objective for record in result.history if record.evaluations > 0.7 * result.evaluations]
+    assert later[0] - result.objective < 0.01 * result.objective
+
+
+@pytest.mark.parametrize("recurrent", [False, True])
+def test_one_equality_holds_within_thirty_steps(recurrent):
+    model = nn.LSTM(8, 4) if recurrent else nn.Sequential(nn.Linear(8, 300), nn.Tanh(), nn.Linear(300, 1))
+    x, y = torch.randn(32, 8), torch.randn(32)
+
+    def closure():
+        out = 3 * model(x)[0][:, 0] if recurrent else model(x)[:, 0]
+        return (out - y).square().mean() + 10 * decay(model), out.mean() - 0.5, None
+
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=30, callback=lambda r: r.violation <= 1e-5)
+    assert result.violation <= 1e-5
+
+
+def test_a_small_float32_network_ends_feasible():
+    model = nn.Sequential(nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 1))
+    model[0].weight.requires_grad_(False)
+    x = torch.randn(9, 8)
+    result = TrustRegionNLP(model.parameters()).solve(lambda: (model(x).square().mean(), model(x).mean() - 1, None))
+    assert result.violation <= 1e-5
+    assert result.objective == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("layered", [False, True])
+def test_a_counted_rate_holds_on_the_full_batch(layered):
+    model, x = network() if layered else nn.Linear(4, 1), torch.randn(1000, 4)
+    labels = (x[:, 0] + 0.5 * torch.randn(1000) > 0).float()
+
+    def closure():
+        logits = model(x)[:, 0]
+        loss = nn.functional.binary_cross_entropy_with_logits(logits, labels) + decay(model)
+        return loss, None, with_proxy((logits > 0).float().mean(), logits.sigmoid().mean()) - 0.3
+
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=10)
+    assert 0.27 <= (model(x) > 0).float().mean() <= 0.3 + 1e-6
+    assert result.violation <= 1e-6
+    assert result.objective < 0.5

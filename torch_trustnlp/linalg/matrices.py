@@ -1,0 +1,51 @@
+"""The few operations that NumPy's dense and SciPy's sparse matrices spell differently."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .arrays import Array
+
+Matrix = Any  # an Array or a csr_array. Sparse ones keep their stored zeros, so that a pattern never changes
+
+
+def with_entries(matrix: Matrix, entries: Array) -> Matrix:
+    """A sparse matrix with the same pattern."""
+    return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def row_indices(matrix: Matrix) -> Array:
+    """The row of each stored entry of a sparse matrix."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    """diag(rows) x matrix x diag(columns)."""
+    if isinstance(matrix, np.ndarray):
+        return rows[:, None] * matrix * columns
+    return with_entries(matrix, np.repeat(rows, np.diff(matrix.indptr)) * matrix.data * columns[matrix.indices])
+
+
+def magnitudes(matrix: Matrix) -> Matrix:
+    return abs(matrix) if isinstance(matrix, np.ndarray) else with_entries(matrix, abs(matrix.data))
+
+
+def squares(matrix: Matrix) -> Matrix:
+    return matrix**2 if isinstance(matrix, np.ndarray) else with_entries(matrix, matrix.data**2)
+
+
+def row_maxima(matrix: Matrix) -> Array:
+    """Of a matrix with no negative entry."""
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(matrix.max(1, initial=0))
+    matrix = matrix.tocsr()
+    maxima, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
+    maxima[filled] = np.maximum.reduceat(matrix.data, matrix.indptr[:-1][filled])
+    return maxima
+
+
+def entries(matrix: Matrix) -> Array:
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.data)

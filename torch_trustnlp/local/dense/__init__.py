@@ -1,0 +1,1 @@
+"""Subproblems of a small problem, solved to their global minima by orthogonal factorisations."""

@@ -1,0 +1,91 @@
+"""The quasi-Newton metric of a network: limited-memory BFGS over a Kronecker-factored initial matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...linalg.arrays import to_host_together
+from ...linalg.kronecker import Whitening
+from ...linalg.secants import Secants
+from ...options import WORKING_VECTORS
+from ...problem.parameters import Parameters
+from ...problem.problem import Point
+
+PAIRS = 36
+LONG, LONG_PAIRS = 10**5, 6  # vectors beyond the cache make each pair cost bandwidth
+# Moves that follow P change the gradient with the covariance HPH. The power 1/2 of it undoes H to the power 2/3, and
+# 3/4 to the power 6/7. Wide layers have too few samples for the stronger one.
+POWER, LONG_POWER = 0.75, 0.5
+REFRESH = 5  # pairs between factorisations of the whitening
+
+
+@dataclass
+class Metric:
+    secants: Secants
+    whitening: Whitening
+    samples: int = 0
+    damping: float = 0.0  # of the last Gauss-Newton move, times its length
+
+    @staticmethod
+    def start(point: Point, max_vectors: int) -> Metric:
+        room = (max_vectors - WORKING_VECTORS) // 2
+        pairs = min(room, LONG_PAIRS) if len(point.x) > LONG else min(PAIRS, max(1, room // 2 - 2))
+        return Metric(Secants.empty(pairs, point.x), Whitening.for_tensors(point.parameters.tensors))
+
+    def opened(self) -> Metric:
+        """The copy that a step works on, so that one which is interrupted changes nothing.
+
+        Long pairs are not copied. An interrupted step then leaves its newest ones behind, which are as good.
+        """
+        return replace(self, secants=self.secants if self.is_long else self.secants.copy())
+
+    @property
+    def is_long(self) -> bool:
+        return self.secants.steps.shape[1] > LONG
+
+    @property
+    def vectors(self) -> int:
+        """That the pairs take up during a step."""
+        return len(self.secants.steps) * (2 if self.is_long else 4)
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether its steps have a meaningful length."""
+        return self.secants.count > 0
+
+    def solve(self, vectors: Tensor, parameters: Parameters, free: Tensor | None) -> Tensor:
+        """The inverse metric on the `free` variables, times each row of `vectors`."""
+        shares = parameters.relative_lr
+
+        def initial(rows: Tensor) -> Tensor:
+            rows = rows if self.has_scale else rows.clone()
+            return self.whitening(rows) if shares is None else self.whitening(rows.mul_(shares)).mul_(shares)
+
+        if free is None:
+            return self.secants.solve(vectors, initial)
+        return self.secants.solve(vectors * free, initial).mul_(free)
+
+    def learn(self, step: Tensor, change: Tensor, eps: float) -> bool:
+        """Take in a step and the gradient's change over it. False if that is not finite."""
+        pair = torch.stack([step, change])
+        (square, curvature), (_, change_square) = to_host_together(pair @ pair.T)[0].tolist()
+        if not (curvature > 100 * eps * (square * change_square) ** 0.5 and 1e-30 < curvature < 1e30):
+            self.forget()
+            return bool(change.isfinite().all())
+        pairs = self.secants
+        pairs.add(step, change, curvature)
+        self.samples += 1
+        if self.is_long:
+            self.whitening = self.whitening.sampled(pairs.newest()[None]) if self.samples % 2 else self.whitening
+        if self.samples % REFRESH == 0:
+            if not self.is_long:
+                changes = [pairs.newest(back) for back in range(min(REFRESH, pairs.count, len(pairs.steps)))]
+                self.whitening = self.whitening.sampled(torch.stack(changes))
+            self.whitening = self.whitening.factorised(LONG_POWER if self.is_long else POWER)
+        return True
+
+    def forget(self) -> None:
+        self.secants.clear()

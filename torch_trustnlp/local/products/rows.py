@@ -1,0 +1,62 @@
+"""The normal step of a network from the gradients of the few rows that matter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg.arrays import Array, irregular, norm, to_host, upload
+from ...linalg.spaces import complementary
+from ...problem.layers import sample_rows
+from ...problem.problem import Point
+
+CUTS = 32  # earlier gradients that are kept
+WIDE = 2**22  # entries that may be copied to float64
+
+
+def gradients(point: Point, index: Array, samples: Array | None) -> Tensor | None:
+    """These rows of the Jacobian. None if they were taken by `samples` and fail the check against one pull."""
+    if samples is None:
+        return point.rows(point.outputs.constraints, upload(index, point.x.new_empty(0, dtype=torch.long)))
+    rows, mix = sample_rows(point, index, samples[index]), np.zeros(point.layout.size)
+    mix[index] = to_host(irregular(len(index), torch.empty(0, dtype=torch.float64, device="cpu")))
+    expected = point.gradient(upload(mix, point.constraints), objective=False)
+    return rows if norm(upload(mix[index], rows) @ rows - expected) <= point.eps**0.4 * norm(expected) else None
+
+
+class StoredRows:
+    """The shortest step in a metric that changes some rows by given amounts.
+
+    Earlier gradients of inequalities stay on as cuts that the step must not undo. A row with a kink, such as a
+    spectral norm, is then lowered on all of its pieces at once.
+    """
+
+    def __init__(self, index: Array, rows: Tensor, equalities: int, earlier: StoredRows | None, spare: int) -> None:
+        """`index` is sorted and begins with all equalities. At most `spare` cuts are taken from the `earlier` rows."""
+        self.index, self._equalities = index, equalities
+        if earlier is not None and len(kept := np.flatnonzero(earlier._pressed)[: min(CUTS, spare)]):
+            rows = torch.cat([rows, earlier._rows[upload(kept, rows.new_empty(0, dtype=torch.long))]])
+        self._rows, self._pressed = rows, np.arange(len(rows)) >= len(index)
+
+    def lacks(self, index: Array) -> bool:
+        return not np.isin(index, self.index).all()
+
+    def measure(self, solve: Callable[[Tensor], Tensor]) -> None:
+        """Choose the metric, by what applies its inverse to each row of a matrix."""
+        self._solve, images = solve, solve(self._rows)
+        wide = self._equalities > 1 and self._rows.numel() <= WIDE  # equalities are often nearly dependent
+        gram = to_host(images.double() @ self._rows.double().T if wide else images @ self._rows.T)
+        self._gram = (gram + gram.T) / 2
+
+    def step(self, falls: Array, multipliers: Array, damping: float) -> Tensor | None:
+        """Lower the rows by `falls`; inequalities by at least that, unless their `multipliers` would turn negative."""
+        diagonal = self._gram.diagonal()
+        gram = self._gram + np.diag(damping * (diagonal + diagonal.mean()))
+        falls, multipliers = (np.pad(part, (0, len(gram) - len(part))) for part in (falls, multipliers))
+        if (total := complementary(gram, falls + gram @ multipliers, self._equalities)) is None:
+            return None
+        self._pressed[self._equalities :] |= (total > multipliers)[self._equalities :]
+        return self._solve(upload(multipliers - total, self._rows)[None] @ self._rows)[0]

@@ -1,1 +1,0 @@
-"""Steps for small problems: exact subproblem solves in float64 on the host."""

@@ -1,0 +1,163 @@
+"""Step 2b on a network: the tangential step, as a few moves on the merit function itself.
+
+One quadratic model of a network holds only over a short distance, and a gradient costs no more than a product with
+it. So the tangential subproblem is solved on the functions, with a new model after every move. As in the paper, the
+rows enter it by their multipliers and a penalty, so that a move costs one backward pass however many there are.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..linalg.arrays import Array, upload
+from ..local.products.metric import Metric
+from ..local.products.models import Direction, Model, Penalties, QuasiNewton, free_variables
+from ..problem.problem import Point
+from .merit import NOISE, Merit, reduction_ratio
+from .radius import ACCEPTABLE, FollowingRule
+
+HEADROOM = 4.0  # quasi-Newton moves vary this much in length, and a rejected one costs only a forward pass
+TRIALS = 30  # for one move: they shrink the radius by more than float64 resolves
+CORRECTIONS = 4  # each costs one evaluation, where a new Gauss-Newton move costs a Jacobian and a factorisation
+ACCURATE = 0.97  # a ratio that leaves a correction nothing to gain
+UNRESOLVED = 10  # times the noise: below this, slopes measure a decrease better than values do
+SOLVED = 1e-4  # a move that gains this share of all before it ends the step
+
+
+class PointMerit:
+    """A merit function of points. `shifts` are the sizes of the terms in each row, which set its rounding."""
+
+    def __init__(self, merit: Merit[Array], shifts: Array) -> None:
+        self.rows, self._shifts = merit, shifts
+
+    def __call__(self, point: Point) -> float:
+        return point.objective + self.rows.terms(point.host_constraints) if point.finite else math.inf
+
+    def penalties(self, point: Point) -> Penalties:
+        values = point.host_constraints
+        return Penalties(self.rows.estimate(values), self.rows.penalties * (values > self.rows.floor))
+
+    def gradient(self, point: Point) -> Tensor:
+        """One backward pass, kept with the point for as long as the slopes are the same."""
+        slopes = self.rows.estimate(point.host_constraints)
+        if not np.array_equal(point.memo.get("slopes"), slopes):  # type: ignore[arg-type]
+            multipliers = upload(slopes, point.outputs.constraints) if slopes.any() else None
+            point.memo.update(slopes=slopes, gradient=point.recorded().gradient(multipliers))
+        gradient: Tensor = point.memo["gradient"]
+        return gradient
+
+    def noise(self, point: Point) -> float:
+        values = point.host_constraints
+        return (
+            NOISE
+            * point.eps
+            * float(abs(point.objective) + abs(self.rows.estimate(values)) @ (abs(values) + self._shifts))
+        )
+
+
+class Descended(NamedTuple):
+    point: Point
+    model: Model  # of the last move
+    gain: float
+    radius: float
+    moves: int
+    solved: bool = True  # whether the moves ended before their limit
+    whole: float = 0.0  # the gain since the step began, where there were earlier rounds
+
+
+class _Move(NamedTuple):
+    trial: Point
+    step: Tensor
+    length: float
+    predicted: float
+    actual: float
+    ratio: float
+
+
+Builder = Callable[[Point, Penalties, Tensor, Tensor | None, Metric], Model]
+
+
+def descend(
+    start: Point,
+    merit: PointMerit,
+    build: Builder,
+    metric: Metric,
+    radius: float,
+    moves: int,
+    stop: Callable[[Point], bool],
+) -> Descended:
+    """Lower the merit function by up to so many accepted `moves`, each within a trust region. `metric` learns them."""
+    point, gain, count = start, 0.0, 0
+    while True:
+        gradient = merit.gradient(point)
+        model = build(point, merit.penalties(point), gradient, free_variables(point, gradient), metric)
+        if isinstance(model, QuasiNewton) and point is not start:
+            point.release()
+        if (found := _accepted(model, merit, radius, SOLVED**2 * gain)) is None:
+            return Descended(point, model, gain, radius, count)
+        move, radius = found
+        point, gain, count = move.trial, gain + move.actual, count + 1
+        solved = (move.actual < SOLVED * gain and count > 2) or stop(point)
+        if solved or count >= moves:
+            return Descended(point, model, gain, radius, count, solved)
+        del found, move, model
+
+
+def _accepted(model: Model, merit: PointMerit, radius: float, negligible: float) -> tuple[_Move, float] | None:
+    """The first move that passes the ratio test, and the next radius. None once the model promises too little."""
+    rule = FollowingRule()
+    for _ in range(TRIALS):
+        direction = model.direction(radius)
+        if direction is None or (move := _try(direction, radius, model, merit)) is None:
+            return None
+        if move.ratio >= ACCEPTABLE:
+            change = merit.gradient(move.trial) - model.gradient
+            if model.metric.learn(move.step, change if model.free is None else change.mul_(model.free), move.trial.eps):
+                headroom = HEADROOM if isinstance(model, QuasiNewton) else 0
+                return move, max(rule.after_acceptance(radius, move.length, move.ratio), headroom * move.length)
+        if 0 < move.predicted < negligible:
+            return None
+        radius = rule.after_rejection(radius, move.length)
+        del move  # its graph is as large as the model's
+    return None
+
+
+def _try(direction: Direction, radius: float, model: Model, merit: PointMerit) -> _Move | None:
+    """Evaluate the direction, cut to the region and projected on the bounds. None if that does not move x.
+
+    Its length stays on the device until the trial's values are fetched, which saves a wait.
+    """
+    point, parameters, vector = model.point, model.point.parameters, direction.vector
+    full = parameters.length(vector)
+    share = (radius / full).clamp_(max=min(direction.reach, torch.finfo(full.dtype).max))
+    x = parameters.project(torch.addcmul(point.x, vector, share))
+    step, trial = x - point.x, point.problem.evaluate(x)
+    t, length, slope = map(float, trial.fetch(share, full, model.gradient @ step))
+    if not (slope != 0 and 0 < t * length < math.inf):
+        return None
+    # Bounds and rounding bend the step. The model's curvature is kept in proportion to its slope.
+    predicted, level = -slope * (1 - t * direction.bend / 2), merit(point)
+
+    def judged(trial: Point, step: Tensor) -> _Move:
+        actual = level - merit(trial)
+        if trial.finite and (trial.trace.proxied or max(abs(predicted), abs(actual)) < UNRESOLVED * merit.noise(point)):
+            actual = -float((model.gradient + merit.gradient(trial)) @ step) / 2  # counts have no small differences
+        return _Move(trial, step, t * length, predicted, actual, reduction_ratio(actual, predicted, 0.0))
+
+    move = judged(trial, step)
+    for _ in range(CORRECTIONS):
+        if move.ratio > ACCURATE or not move.trial.finite or (correction := model.correction(move.trial)) is None:
+            break
+        if not parameters.norm(correction) <= move.length:
+            break
+        corrected = point.problem.evaluate(parameters.project(x + correction))
+        if not (other := judged(corrected, corrected.x - point.x)).ratio > move.ratio:
+            break
+        move = other
+    return move

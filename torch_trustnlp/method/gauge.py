@@ -1,0 +1,135 @@
+"""The KKT test and the diagnosis of a large problem, with scales from a few products in place of matrices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..linalg.arrays import Array, largest, norm, to_host
+from ..linalg.krylov import negative_curvature
+from ..local.products.scales import probed, row_sizes
+from ..options import Options
+from ..problem.audit import undifferentiable_start
+from ..problem.problem import Point
+from .balance import Balance, Extremes, settling
+from .composite import WILD
+from .escape import escape
+from .iteration import Step
+from .termination import SINGULAR, Assessment, Scales, Tolerances, kkt_test, room_for, unbounded
+
+STATIONARY = 1e-3
+SEARCH = 100  # products spent on looking for a way off a stationary point of the violation
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """The scales of the start, or of the last point that was measured."""
+
+    scales: Scales
+    extremes: Extremes
+    first_objective: float
+    shifts: Array  # those of the constraints, on the host
+
+    @staticmethod
+    def start(point: Point) -> tuple[Gauge, Tensor]:
+        """And the objective's gradient."""
+        gradient = point.gradient()
+        if not math.isfinite(size := largest(gradient)):
+            raise undifferentiable_start(point)
+        sizes, shifts = row_sizes(point), _reaches(point, point.x)
+        scales = Scales(size, size, 0.0, sizes, shifts, torch.full_like(sizes, math.inf))
+        extremes = Extremes(point.x.abs(), gradient.abs())
+        return Gauge(scales, extremes, point.objective, to_host(shifts)), gradient
+
+    def tightened(self, point: Point, gradient: Tensor) -> Gauge:
+        """For another closure, with this gradient."""
+        scales = self.scales._replace(reference=min(self.scales.reference, largest(gradient)), gradient_shift=0.0)
+        return replace(self, scales=scales, extremes=Extremes(point.x.abs(), gradient.abs()))
+
+    def measured(self, point: Point, multipliers: Array | Tensor, options: Options) -> Gauge:
+        """With the objective's gradient and the rounding of this very point."""
+        multipliers = torch.as_tensor(multipliers, device=point.x.device)
+        old, shifts = self.scales, _reaches(point, point.x)
+        shift = largest(self._bends(point, multipliers, point.x, options))
+        if point.objective != self.first_objective:  # a run that began at the solution has no gradient to compare with
+            shift = min(shift, SINGULAR * old.reference)
+        scales = old._replace(gradient=largest(point.gradient()), gradient_shift=shift, constraint_shifts=shifts)
+        return replace(self, scales=scales, shifts=to_host(shifts))
+
+    def limits(self, tolerances: Tolerances) -> Array:
+        return to_host(tolerances.limits(self.scales))
+
+    def is_short(self, x: Tensor, successor: Tensor, tolerances: Tolerances) -> bool:
+        return bool(((successor - x).abs() <= settling(tolerances) * torch.maximum(self.extremes.x, x.abs())).all())
+
+    def test(
+        self, point: Point, gradient: Tensor, multipliers: Tensor, tolerances: Tolerances, *, settled: bool
+    ) -> Assessment:
+        """A success rests on scales from this very point."""
+        scales = self.scales
+        if tolerances.last_resort and not scales.gradient_shift:
+            scales = scales._replace(gradient_shift=scales.reference)
+        assessment = kkt_test(point, gradient, multipliers, scales, tolerances)
+        if not math.isfinite(assessment.optimality) and not point.gradient(multipliers.sign()).isfinite().all():
+            raise undifferentiable_start(point)
+        if not assessment.verdict and assessment.feasible and scales.gradient == 0:  # a constant objective
+            plain = kkt_test(point, gradient := point.gradient(), multipliers := 0 * multipliers, scales, tolerances)
+            assessment = plain if plain.verdict else assessment
+        fallen = self.first_objective - point.objective > 1e6 * (abs(self.first_objective) + scales.reference) > 0
+        if (assessment.verdict or fallen) and not tolerances.last_resort:
+            scales = self.measured(point, multipliers, tolerances.options).scales
+        if assessment.verdict:
+            extremes = self.extremes.including(point.x, own := point.gradient())
+            scales = scales._replace(reaches=_reaches(point, extremes.x))
+            assessment = kkt_test(point, gradient, multipliers, scales, tolerances)
+            if assessment.verdict:
+                pulls = probed(lambda mix: point.gradient(mix, objective=False), multipliers)
+                bends = self._bends(point, multipliers, extremes.x, tolerances.options)
+                balance = Balance(point, point.gradient, own.abs() + pulls, bends, extremes, self.first_objective)
+                assessment = balance.confirm(assessment, scales, tolerances, settled=settled or tolerances.last_resort)
+        return unbounded(assessment, point, self.first_objective, scales, tolerances)
+
+    def violation_is_stationary(self, point: Point, weights: Tensor) -> bool:
+        """To first order. That may be poor conditioning, which `escape` rules out."""
+        distances = point.layout.violations(point.constraints) * weights
+        gradient, distance = point.gradient(distances * weights, objective=False), norm(distances)
+        room, extent = room_for(point, gradient), max(1.0, norm(point.x))
+        slope = norm(gradient if room is None else gradient * (room > 0))
+        return slope <= STATIONARY * distance * min(1.0, distance / extent + 1e-2)
+
+    def escape(self, point: Point, weights: Tensor, land: Callable[[Point], Point | None]) -> Step | None:
+        violations, hints = point.layout.violations(point.constraints), []
+        if point.problem.ledger.second_order:
+            product = point.hessian(weights**2 * violations, weights**2 * (violations != 0), objective=False)
+            if (direction := negative_curvature(product, point.parameters.noise(0), SEARCH)) is not None:
+                hints.append(direction)
+        return escape(point, weights, hints, land)
+
+    def _bends(self, point: Point, multipliers: Tensor, sizes: Tensor, options: Options) -> Tensor:
+        """About |H| sizes. Huge multipliers inflate the Hessian; that must not pass for rounding."""
+        tame = largest(multipliers * self.scales.sizes) <= WILD * max(self.scales.gradient, self.scales.reference)
+        sizes = sizes.abs().clamp(max=point.eps**-0.4)
+        if not tame:
+            return torch.zeros_like(sizes)
+        if options.hessian != "quasi-newton" and point.problem.ledger.second_order:
+            return probed(point.hessian(multipliers), sizes)
+        gradient, share = point.gradient(multipliers), math.sqrt(point.eps)
+
+        def difference(direction: Tensor) -> Tensor:
+            nearby = point.problem.evaluate(point.parameters.project(point.x + share * direction))
+            return (nearby.gradient(multipliers) - gradient) / share
+
+        return probed(difference, sizes).clamp(max=SINGULAR**0.5 * self.scales.reference)
+
+
+def _reaches(point: Point, sizes: Tensor) -> Tensor:
+    """About |J| sizes. Terms of one sign add up, which random signs would miss."""
+    return (
+        probed(point.push, sizes) + point.push(sizes).abs().nan_to_num(0, 0, 0)
+        if point.layout.size
+        else point.constraints
+    )

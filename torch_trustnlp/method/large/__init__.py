@@ -1,1 +1,0 @@
-"""Steps for large problems: products only, with every vector on the parameters' device."""

@@ -1,0 +1,149 @@
+"""Rows of a Jacobian, hundreds from one backward pass, where each belongs to one sample and nothing declares it.
+
+A weight's gradient is a sum over its matrix products, and each product's is a sum over samples of input times output
+gradient (Goodfellow, 2015). The graph holds the inputs, and one pass gives the output gradients. So rows that belong
+to different samples can share a pass. That covers input derivatives and unrolled loops too, which are just more
+products. Which sample a row belongs to is measured, and every use is checked against an ordinary pull.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from ..linalg.arrays import Array, irregular, to_host
+from .problem import Point
+
+PRODUCTS = {"MmBackward0": "self", "AddmmBackward0": "mat1"}  # with the name of the first factor
+WHOLE = 0.1  # a measured sample number lies this near to an integer
+
+
+class Output(NamedTuple):
+    """Of a matrix product in the graph. Its rows are the samples, or its columns if it is `flipped`."""
+
+    node: Any
+    flipped: bool
+
+
+class Use(NamedTuple):
+    """An output that is inputs x weight, or inputs x weight', or that gains a bias."""
+
+    output: Output
+    position: int  # of the parameter
+    inputs: Tensor | None  # None for a bias
+    transposed: bool
+
+
+def find_uses(point: Point) -> list[Use]:
+    """All matrix products with a parameter that the constraints depend on."""
+    positions = {p: i for i, p in enumerate(point.parameters.tensors)}
+    uses, seen, stack = [], set(), [point.outputs.constraints.grad_fn]
+    while stack:
+        node: Any = stack.pop()
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        children = [child for child, _ in node.next_functions]
+        stack += children
+        if (name := node.name()) not in PRODUCTS:
+            continue
+        *bias, first, second = children
+        for operand, saved, flipped in ((second, PRODUCTS[name], False), (first, "mat2", True)):
+            weight, transposed = operand, flipped
+            while weight is not None and weight.name() == "TBackward0":
+                weight, transposed = weight.next_functions[0][0], not transposed
+            if (position := positions.get(getattr(weight, "variable", None))) is not None:
+                inputs = getattr(node, f"_saved_{saved}").detach()
+                uses.append(Use(Output(node, flipped), position, inputs.T if flipped else inputs, transposed))
+        if bias and (position := positions.get(getattr(bias[0], "variable", None))) is not None:
+            uses.append(Use(Output(node, False), position, None, False))
+    return uses
+
+
+def has_layers(point: Point) -> bool:
+    """Whether a module such as Linear or Conv2d ran with trainable weights."""
+    trained = set(point.parameters.tensors)
+    return any(
+        p.dim() > 1 and p in trained
+        for module in point.problem.effects.modules
+        if type(module).__module__.startswith("torch.nn.")
+        for p in module.parameters(recurse=False)
+    )
+
+
+def _output_gradients(point: Point, uses: list[Use], cotangent: Tensor, *, twice: bool = False) -> dict[Output, Tensor]:
+    """One row for each sample."""
+    outputs = list(dict.fromkeys(use.output for use in uses))
+    point.derivatives.ledger.gradients += 1
+    edges: Any = [GradientEdge(output.node, 0) for output in outputs]
+    found = torch.autograd.grad(
+        point.outputs.constraints, edges, cotangent, retain_graph=True, create_graph=twice, allow_unused=True
+    )
+    return {key: g.T if key.flipped else g for key, g in zip(outputs, found, strict=True) if g is not None}
+
+
+def find_samples(point: Point) -> Array | None:
+    """The sample that each row belongs to; None if rows mix samples.
+
+    A random change to every product's output moves each row. The same change times the sample's number moves a row
+    that depends on one sample by exactly that factor.
+    """
+    if not (uses := find_uses(point)):
+        return None
+    dummy = torch.zeros_like(point.outputs.constraints, requires_grad=True)
+    gradients = [g for g in _output_gradients(point, uses, dummy, twice=True).values() if g.requires_grad]
+    if not gradients:
+        return None
+    numbers = [torch.arange(len(g), dtype=g.dtype, device=g.device)[:, None] for g in gradients]
+    cross, square = torch.zeros_like(point.constraints), torch.zeros_like(point.constraints)
+    for draw in range(3):  # one draw may nearly cancel in some row
+        changes = [irregular(g.numel() + draw, g)[draw:].view(g.shape) - 0.5 for g in gradients]
+        (plain,) = torch.autograd.grad(gradients, dummy, changes, retain_graph=True)
+        weighted = [change * number for change, number in zip(changes, numbers, strict=True)]
+        cross += plain.double() * torch.autograd.grad(gradients, dummy, weighted, retain_graph=True)[0]
+        square += plain.double() ** 2
+    samples = to_host((cross / square).nan_to_num(0, 0, 0))
+    rounded = samples.round().clip(0, max(map(len, gradients)) - 1)
+    return rounded.astype(np.int64) if np.mean(abs(samples - rounded) < WHOLE) > 0.9 else None
+
+
+def turns(samples: Array) -> Array:
+    """For each entry, how many earlier ones have the same sample. Rows of one turn share a pass."""
+    order = samples.argsort(kind="stable")
+    result = np.empty_like(order)
+    result[order] = np.arange(len(order)) - np.searchsorted(samples[order], samples[order])
+    return result
+
+
+def sample_rows(point: Point, index: Array, samples: Array) -> Tensor:
+    """The rows `index` of the constraints' Jacobian, given the sample of each. The caller checks them."""
+    uses, parameters, turn = find_uses(point), point.parameters, turns(samples)
+    rows, owners, passes = torch.from_numpy(np.stack([index, samples, turn])).to(point.x.device, non_blocking=True)
+    cotangents = point.outputs.constraints.new_zeros(int(turn.max()) + 1, point.layout.size)
+    cotangents[passes, rows] = 1
+    pulled = [_output_gradients(point, uses, cotangent) for cotangent in cotangents]
+
+    def own(batch: Tensor) -> Tensor:
+        """Each row's sample in (passes, samples, width). A sample beyond a smaller batch gets zeros."""
+        count = batch.shape[1]
+        if samples.max() < count:
+            return batch[passes if len(batch) > 1 else 0, owners]
+        return batch[passes if len(batch) > 1 else 0, owners.clamp(max=count - 1)] * (owners < count)[:, None]
+
+    outputs = {output: own(torch.stack([each[output] for each in pulled])) for output in pulled[0]}
+    factors: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
+    for output, position, inputs, transposed in uses:
+        if output in outputs:
+            pair = outputs[output].new_ones(len(index), 1) if inputs is None else own(inputs[None]), outputs[output]
+            factors[position].append((pair[1], pair[0]) if transposed else pair)
+    result = point.x.new_zeros(len(index), parameters.size)
+    for position, part in enumerate(result.split(parameters.sizes, 1)):
+        if position in factors:
+            left, right = (torch.stack(side, 1).to(result.dtype) for side in zip(*factors[position], strict=True))
+            part.copy_((left.mT @ right).flatten(1))
+    return result

@@ -1,0 +1,242 @@
+"""Exact sparse Hessians and Jacobians of a closure that declares nothing, from products alone.
+
+One pass through the gradient's graph gives Hv and Jv together, so the two are treated as one matrix [H; J].
+Its pattern is found by hashing the columns into buckets: an entry shows in one bucket of every hashing. Columns that
+share no row then share a product (Curtis, Powell and Reid, 1974). Full rows of J are pulled instead, and full rows
+of H are read from their columns.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from ..linalg.arrays import Array, irregular, to_device, to_host
+from ..linalg.matrices import Matrix, magnitudes, row_indices, with_entries
+from ..linalg.saddle import SparseSaddle
+from .problem import Point
+
+BUCKETS = (32, 128, 512)  # tried in turn, until few rows fill half of them
+FULL_ROWS = 8  # per bucket: each costs one product at every step
+SAMPLED_COLUMNS = 4  # whose one product tells a network from a sparse problem
+SHAKE = 0.03  # the relative distance of the point where zeros of the start, such as that of xy at 0, do not show
+SPURIOUS = 0.1  # false entries per row at which hashing ends; each may cost a colour
+SLACK = 1e4  # roundings that the check allows, relative to the terms of a row
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where [H; J] may be nonzero, in compressed rows. H's part is symmetric and has the whole diagonal."""
+
+    starts: Array
+    columns: Array
+    colours: Array
+    full_rows: Array
+    noise: float = 0.0  # the relative error in products that has proved to be no missed entry
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        shape = len(self.starts) - 1, len(self.colours)
+        return sparse.csr_array((np.ones(len(self.columns)), self.columns, self.starts), shape=shape)
+
+    @cached_property
+    def saddle(self) -> SparseSaddle:
+        return SparseSaddle(*self.split(self.matrix.data))
+
+    @cached_property
+    def sources(self) -> Array:
+        """Each entry's place among the coloured products, which are followed by the pulled rows of J."""
+        (height, size), rows, columns = self.matrix.shape, row_indices(self.matrix), self.columns.astype(np.int64)
+        rank = np.full(height, -1)
+        rank[self.full_rows] = np.arange(len(self.full_rows)) - np.count_nonzero(self.full_rows < size)
+        full = np.isin(rows, self.full_rows)
+        # Both triangles of H come from one place, which makes it exactly symmetric.
+        mirrored = (rows < size) & np.where(full == np.isin(columns, self.full_rows), rows < columns, full)
+        sources = np.where(
+            mirrored, self.colours[rows % size] * height + columns, self.colours[columns] * height + rows
+        )
+        pulled = (self.colours.max() + 1) * height + rank[rows] * size + columns
+        return np.where(full & (rows >= size), pulled, sources)
+
+    def split(self, entries: Array) -> tuple[Matrix, Matrix]:
+        """H and J."""
+        size, cut = len(self.colours), self.starts[len(self.colours)]
+        hessian = entries[:cut], self.columns[:cut], self.starts[: size + 1]
+        jacobian = entries[cut:], self.columns[cut:], self.starts[size:] - cut
+        return sparse.csr_array(hessian, (size, size)), sparse.csr_array(jacobian, (len(self.starts) - 1 - size, size))
+
+
+class Derivatives(NamedTuple):
+    hessian: Matrix
+    jacobian: Matrix
+    pattern: Pattern
+
+
+class NotSparseError(Exception):
+    """The derivatives have filled in beyond what a pattern can hold."""
+
+
+class _Products:
+    """Products with [H; J] at a point, for the Lagrangian with these multipliers."""
+
+    def __init__(self, point: Point, multipliers: Tensor, *, objective: bool = True) -> None:
+        self.point, self.size, self.height = point, len(point.x), len(point.x) + point.layout.size
+        self._product = point.hessian_and_push(multipliers, objective=objective)
+
+    def __call__(self, vectors: Tensor) -> Array:
+        return np.concatenate([to_host(part) for part in self._groups(vectors)])
+
+    def grouped(self, groups: Array, count: int, weights: Array) -> Iterator[Tensor]:
+        """One product for each group of columns, a few at a time."""
+        x = self.point.x
+        members, scales = torch.as_tensor(groups, device=x.device), to_device(weights, x)
+        for labels in torch.arange(count, device=x.device).split(self.point.derivatives.batch_size(self.height)):
+            yield from self._groups((members == labels[:, None]) * scales)
+
+    def pulled(self, rows: Array) -> Array:
+        """These rows of [H; J], all of them in J."""
+        index = torch.as_tensor(rows - self.size, device=self.point.x.device)
+        return to_host(self.point.rows(self.point.outputs.constraints, index))
+
+    def _groups(self, vectors: Tensor) -> Iterator[Tensor]:
+        self.point.problem.ledger.hessian_products += len(vectors)
+        yield self.point.derivatives.each(self._product, vectors, batch=self.point.batchable)
+
+
+def find_pattern(point: Point) -> Pattern | None:
+    """The pattern near a point; None, after one product, if there is no sparsity to find."""
+    random, parameters = np.random.default_rng(0), point.parameters
+    multipliers = irregular(point.layout.size, point.constraints) + 1
+    sample = torch.zeros_like(point.x)
+    sample[random.choice(len(sample), SAMPLED_COLUMNS).tolist()] = 1
+    filled = int(point.hessian(multipliers)(sample).count_nonzero())
+    if filled > min(len(sample) / 2, SAMPLED_COLUMNS * BUCKETS[-1] / 4):
+        return None
+    shake = SHAKE * point.x.abs().clamp(min=1) * parameters.noise(0).tanh()
+    for scale in (1.0, 1e-3):
+        nearby = point.problem.evaluate(parameters.move_inside(point.x + scale * shake, from_boundary=True))
+        if nearby.finite:
+            return _detect(_Products(nearby, multipliers), None)
+    return _detect(_Products(point, multipliers), None)
+
+
+def differentiate(point: Point, pattern: Pattern, multipliers: Array, *, objective: bool = True) -> Derivatives:
+    """H and J, checked against a product that they were not built from. A pattern that fails is repaired."""
+    products = _Products(point, to_device(multipliers, point.constraints), objective=objective)
+    probe = irregular(len(point.x), point.x) + 1
+    expected, vector = products(probe[None])[0], to_host(probe)
+    while True:
+        matrix = with_entries(pattern.matrix, _entries(products, pattern))
+        terms = magnitudes(matrix) @ vector + abs(expected)
+        errors = np.nan_to_num(abs(matrix @ vector - expected) / terms, nan=0.0)  # NaN is for the caller to judge
+        errors[: products.size] -= math.sqrt(point.eps)  # second derivatives cancel, and H decides no verdict
+        if (error := float(errors.max())) <= max(min(SLACK * point.eps, 1e-4), pattern.noise):
+            break
+        repaired = _detect(products, pattern)
+        if repaired is None:
+            raise NotSparseError
+        if len(repaired.columns) == len(pattern.columns):
+            pattern = Pattern(
+                pattern.starts, pattern.columns, pattern.colours, pattern.full_rows, min(1e-2, 10 * error)
+            )
+            break
+        pattern = repaired
+    return Derivatives(*pattern.split(matrix.data), pattern)
+
+
+def _entries(products: _Products, pattern: Pattern) -> Array:
+    coloured = products.grouped(pattern.colours, int(pattern.colours.max()) + 1, np.ones(products.size))
+    parts = [*map(to_host, coloured), products.pulled(pattern.full_rows[pattern.full_rows >= products.size])]
+    return np.asarray(np.concatenate([part.ravel() for part in parts])[pattern.sources])
+
+
+def _detect(products: _Products, known: Pattern | None) -> Pattern | None:
+    """The entries that show in these products, together with the `known` ones."""
+    size, height = products.size, products.height
+    budget = products.point.problem.derivatives.memory_budget
+    random = np.random.default_rng(0 if known is None else len(known.columns))
+    for buckets in BUCKETS:
+        order = random.permutation(size)
+        hits = _hits(products, order % buckets, buckets, random)
+        full = hits.sum(0) > buckets // 2
+        if np.count_nonzero(full) <= min(FULL_ROWS * buckets, size / 4, budget / (32 * height)):
+            break
+        if 8 * buckets > size:
+            return None
+    else:
+        return None
+    hits[:, full] = False
+    parts = [_decode(products, hits, order, random)]
+    if known is not None:
+        parts.append((row_indices(known.matrix), known.columns))
+        full[known.full_rows] = True
+    full_rows = np.flatnonzero(full)
+    of_jacobian = full_rows[full_rows >= size]
+    rows, columns = np.nonzero(products.pulled(of_jacobian))
+    parts.append((of_jacobian[rows], columns))
+    of_hessian = full_rows[full_rows < size]
+    parts.append((np.repeat(of_hessian, len(of_hessian)), np.tile(of_hessian, len(of_hessian))))
+    rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
+    mirrored, diagonal = rows < size, np.arange(size)
+    index = np.concatenate([rows, columns[mirrored], diagonal]), np.concatenate([columns, rows[mirrored], diagonal])
+    matrix = sparse.csr_array((np.ones(len(index[0]), dtype=bool), index), shape=(height, size))
+    colours = _colour(matrix[np.flatnonzero(~full)].tocsc(), of_hessian)
+    pattern = Pattern(matrix.indptr, matrix.indices, colours, full_rows)
+    # A few false entries are left. Each would tie two distant variables together, and fill the factors in.
+    matrix = with_entries(pattern.matrix, 1.0 * (_entries(products, pattern) != 0)) + sparse.eye_array(height, size)
+    matrix = (matrix if known is None else matrix + known.matrix).tocsr()
+    return Pattern(matrix.indptr, matrix.indices, colours, full_rows, known.noise if known else 0.0)
+
+
+def _hits(products: _Products, groups: Array, buckets: int, random: np.random.Generator) -> Array:
+    """Per bucket and row: whether an entry shows. Random weights keep entries from cancelling."""
+    parts = products.grouped(groups, buckets, random.uniform(1, 2, products.size))
+    return np.concatenate([(part != 0).cpu().numpy() for part in parts])
+
+
+def _decode(products: _Products, hits: Array, order: Array, random: np.random.Generator) -> tuple[Array, Array]:
+    """Rows and columns of the entries, from the first hashing, `order` modulo the number of buckets.
+
+    A candidate is a row with a residue of `order`. Each round multiplies the modulus, which splits every candidate,
+    and hashes the new residues, which removes most of the false ones.
+    """
+    modulus = buckets = len(hits)
+    residues, rows = np.nonzero(hits)
+    shown = max(1, len(rows))
+    passing = float(hits.sum(0) @ hits.sum(0)) / (shown * buckets)  # the chance that a false candidate survives
+    branches, false = max(2, min(buckets, round(0.9 / max(passing, 1e-9)))), 0.0
+    while len(rows) and (modulus < products.size or false > SPURIOUS):
+        split = min(branches, math.ceil(products.size / modulus))
+        rows, residues = np.repeat(rows, split), (residues[:, None] + modulus * np.arange(split)).ravel()
+        modulus, false = modulus * split, (split * (1 + false) - 1) * min(passing, 0.6)
+        table = random.integers(buckets, size=modulus)
+        kept = _hits(products, table[order % modulus], buckets, random)[table[residues], rows]
+        kept &= residues < products.size
+        rows, residues = rows[kept], residues[kept]
+    return rows, np.argsort(order)[residues]
+
+
+def _colour(by_columns: Matrix, alone: Array) -> Array:
+    """Greedy colours, such that no two columns of one colour share a row. Those in `alone` get their own."""
+    starts, rows = by_columns.indptr.tolist(), by_columns.indices.tolist()
+    taken, colours = [0] * by_columns.shape[0], []  # per row, its colours as the bits of an integer
+    skipped = set(alone.tolist())
+    for column in range(by_columns.shape[1]):
+        mine, used = [] if column in skipped else rows[starts[column] : starts[column + 1]], 0
+        for row in mine:
+            used |= taken[row]
+        bit = ~used & (used + 1)
+        for row in mine:
+            taken[row] |= bit
+        colours.append(bit.bit_length() - 1)
+    result = np.array(colours)
+    result[alone] = result.max() + 1 + np.arange(len(alone))
+    return result
