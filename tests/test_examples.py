@@ -110,6 +110,19 @@ def test_mini_batches(run):
     assert figures["loss"] < figures["trace"][-1][0] + 0.02 < figures["trace"][0][0]
 
 
+def test_swing_up(run):
+    figures = run("swing_up")
+    assert (figures["result"].route, figures["result"].success) == ("sparse", True)
+    assert figures["force"].abs().max() <= 9
+    assert figures["place"].abs().max() <= 0.6
+
+
+def test_decision_rates(run):
+    gaps = run("decision_rates")
+    assert max(map(abs, gaps["constraint on decisions"])) < 0.035
+    assert max(map(abs, gaps["no constraint"])) > 0.1
+
+
 def test_two_variables(run):
     figures = run("two_variables")
     (x, y), multiplier = figures["x"], figures["result"].eq_multipliers.item()
