@@ -32,10 +32,14 @@ gpu-check: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.cutest
+	$(BIN)/python -m benchmarks.cutest.larger
+	$(BIN)/python -m benchmarks.midsize
 	$(BIN)/python -m benchmarks.race
+	$(BIN)/python -m benchmarks.zoo
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.minibatch
+	$(BIN)/python -m benchmarks.minibatch_peers
 	$(BIN)/python -m benchmarks.trsqp_pinn
 
 $(VENV)/.examples $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml
