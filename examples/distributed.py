@@ -37,7 +37,7 @@ def main(argv: list[str] | None = None) -> None:
         return sum(p.square().sum() for p in model.parameters()), None, {"digit": losses / counts - 0.3}
 
     optimizer = TrustRegionNLP(model.parameters(), process_group=dist.group.WORLD)
-    result = optimizer.solve(closure, max_iter=100 if args.quick else 500, restore_best=True)
+    result = optimizer.solve(closure, max_iter=10 if args.quick else 50)
     if dist.get_rank() == 0:
         print(result)
         plot(result).savefig(args.picture)

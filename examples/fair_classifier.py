@@ -31,7 +31,6 @@ def train(constrained: bool, device: str, rows: int, steps: int) -> dict:
     optimizer = TrustRegionNLP(model.parameters())
     for _ in range(steps):
         optimizer.step(closure)
-    optimizer.restore_best()  # a fixed number of steps may end between two feasible points
 
     loss, gaps = loss_and_gaps()
     accuracy = ((model(x[26_000:])[:, 0] > 0) == y[26_000:]).float().mean()
@@ -40,7 +39,7 @@ def train(constrained: bool, device: str, rows: int, steps: int) -> dict:
 
 def main(argv: list[str] | None = None) -> dict:
     args = parse(__doc__, __file__, argv)
-    size = (2_000, 40) if args.quick else (26_000, 120)
+    size = (2_000, 5) if args.quick else (26_000, 15)
     free, fair = train(False, args.device, *size), train(True, args.device, *size)
 
     print(fair["result"], end="\n\n")

@@ -43,7 +43,7 @@ def main(argv: list[str] | None = None) -> dict:
         ],
         hessian="gauss-newton",
     )
-    result = optimizer.solve(closure, max_iter=100 if args.quick else 300)
+    result = optimizer.solve(closure, max_iter=20 if args.quick else 60)
     print(result)
     print(f"damping {damping.item():.3f} (true {DAMPING}), stiffness {stiffness.item():.3f} (true {STIFFNESS})")
 

@@ -30,7 +30,7 @@ def train(constrained: bool, x: torch.Tensor, y: torch.Tensor, steps: int) -> to
         loss, slopes = loss_and_slopes()
         return loss, None, {"mass": -slopes[:, 0], "pressure": -slopes[:, 1]} if constrained else None
 
-    print(TrustRegionNLP(model.parameters()).solve(closure, max_iter=steps, restore_best=True), end="\n\n")
+    print(TrustRegionNLP(model.parameters()).solve(closure, max_iter=steps), end="\n\n")
     return loss_and_slopes()[1].detach().cpu()
 
 
@@ -38,7 +38,7 @@ def main(argv: list[str] | None = None) -> dict:
     args = parse(__doc__, __file__, argv)
     columns = (torch.tensor(part, dtype=torch.float32, device=args.device) for part in load_diabetes(return_X_y=True))
     x, y = ((part - part.mean(0)) / part.std(0) for part in columns)
-    free, monotone = (train(constrained, x, y, 100 if args.quick else 600) for constrained in (False, True))
+    free, monotone = (train(constrained, x, y, 10 if args.quick else 60) for constrained in (False, True))
     print(f"negative slopes: {(free < -1e-5).sum()} unconstrained, {(monotone < -1e-5).sum()} constrained")
 
     figure, axes = pyplot.subplots(figsize=(6, 4.5), layout="constrained")

@@ -28,7 +28,7 @@ def main(argv: list[str] | None = None) -> dict:
         # Nearly half of these equalities repeat the others. That is fine.
         return loss + decay, {"orthogonal": transition.T @ transition - torch.eye(width).to(transition)}, None
 
-    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=200 if args.quick else 400, restore_best=True)
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=12 if args.quick else 40)
     accuracy = (logits(images[1000:]).argmax(1) == labels[1000:]).double().mean().item()
     singular = torch.linalg.svdvals(transition.detach())
     print(f"{result}\ntest accuracy {accuracy:.3f}; singular values from {singular.min():.9f} to {singular.max():.9f}")

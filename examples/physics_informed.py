@@ -38,7 +38,7 @@ def main(argv: list[str] | None = None) -> dict:
         }
         return mean_square(per_sample(residual, *inside)), h, None
 
-    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=40 if args.quick else 200, progress=True)
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=8 if args.quick else 40, progress=True)
     x, t = torch.meshgrid(*[torch.linspace(0, 1, 101, **like)] * 2, indexing="ij")
     found, truth = u(x, t).detach().cpu(), exact(x, t).cpu()
     error = ((found - truth).norm() / truth.norm()).item()

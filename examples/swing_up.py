@@ -1,4 +1,4 @@
-"""Swing up a pendulum on a cart with the least effort: a trajectory of 5,005 variables, with its sparsity undeclared."""
+"""Swing up a pendulum on a cart with the least effort: 5,005 variables, with their sparsity undeclared."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""A verdict does not depend on the units of any variable, row or term. A run may fail, but never says what is untrue."""
+"""A verdict does not depend on the units of any variable, row or term. A run may fail, but never misreports."""
 
 import pytest
 import torch

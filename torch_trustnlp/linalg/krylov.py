@@ -39,7 +39,7 @@ def truncated_cg(
     path: list[tuple[float, Ray]] = []
     value = 0.0
     for count in range(1, MAX_PRODUCTS + 1):
-        if not energy > 0:
+        if not (energy > 0 and norm(direction) > 0):  # a length may underflow before the energy does
             break
         bent = product(direction)
         curvature = float(direction @ bent)

@@ -20,7 +20,8 @@ class Secants:
 
     @staticmethod
     def empty(capacity: int, like: Tensor) -> Secants:
-        return Secants(*(like.new_zeros(capacity, width) for width in (len(like), len(like), capacity)))
+        steps, changes, inverse = (like.new_zeros(capacity, width) for width in (len(like), len(like), capacity))
+        return Secants(steps, changes, inverse)
 
     def copy(self) -> Secants:
         return replace(self, steps=self.steps.clone(), changes=self.changes.clone(), inverse=self.inverse.clone())

@@ -146,9 +146,8 @@ class ExactMethod(Method):
             if not assessment.verdict:
                 return assessment
             terms = np.broadcast_arrays(abs(local.gradient) + abs(multipliers) @ slopes, state.curvatures)
-            balance = Balance(
-                point, gradient_at, *to_device(np.stack(terms), like), state.extremes, state.first_objective
-            )
+            pulls, bends = to_device(np.stack(terms), like)
+            balance = Balance(point, gradient_at, pulls, bends, state.extremes, state.first_objective)
             return balance.confirm(assessment, scales, tolerances, settled=state.settled or tolerances.last_resort)
 
         assessment = with_(multipliers)

@@ -57,6 +57,7 @@ class Restoration:
         """
         split, rows, taken_at, stale, caution, overshoot = point.layout.equalities, None, None, True, 1.0, OVERSHOOT
         pressing = np.where(np.arange(len(multipliers)) < split, 0, multipliers)
+        step: Tensor | None
         for count in range(ROUNDS):
             if (abs(self.violations(point)) <= self.limits / 2).all() and not pressing.any():
                 break

@@ -130,10 +130,10 @@ def sample_rows(point: Point, index: Array, samples: Array) -> Tensor:
 
     def own(batch: Tensor) -> Tensor:
         """Each row's sample in (passes, samples, width). A sample beyond a smaller batch gets zeros."""
-        count = batch.shape[1]
+        count, layer = batch.shape[1], passes if len(batch) > 1 else 0
         if samples.max() < count:
-            return batch[passes if len(batch) > 1 else 0, owners]
-        return batch[passes if len(batch) > 1 else 0, owners.clamp(max=count - 1)] * (owners < count)[:, None]
+            return batch[layer, owners]
+        return batch[layer, owners.clamp(max=count - 1)].mul_(owners.lt(count)[:, None])
 
     outputs = {output: own(torch.stack([each[output] for each in pulled])) for output in pulled[0]}
     factors: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)

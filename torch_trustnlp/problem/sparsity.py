@@ -64,7 +64,7 @@ class Pattern:
             mirrored, self.colours[rows % size] * height + columns, self.colours[columns] * height + rows
         )
         pulled = (self.colours.max() + 1) * height + rank[rows] * size + columns
-        return np.where(full & (rows >= size), pulled, sources)
+        return np.asarray(np.where(full & (rows >= size), pulled, sources))
 
     def split(self, entries: Array) -> tuple[Matrix, Matrix]:
         """H and J."""

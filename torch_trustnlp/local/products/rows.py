@@ -39,7 +39,8 @@ class StoredRows:
         self.index, self._equalities = index, equalities
         if earlier is not None and len(kept := np.flatnonzero(earlier._pressed)[: min(CUTS, spare)]):
             rows = torch.cat([rows, earlier._rows[upload(kept, rows.new_empty(0, dtype=torch.long))]])
-        self._rows, self._pressed = rows, np.arange(len(rows)) >= len(index)
+        self._rows: Tensor = rows
+        self._pressed: Array = np.arange(len(rows)) >= len(index)
 
     def lacks(self, index: Array) -> bool:
         return not np.isin(index, self.index).all()
