@@ -15,6 +15,7 @@ from .setups import flat
 from .test_chunks import Groups
 
 UNEVEN, EVEN = (slice(0, 13), slice(13, 50)), (slice(0, 25), slice(25, 50))
+LATE = 40  # a call of the closure after the first step
 
 
 def shard(groups, cuts, rank):
@@ -42,12 +43,12 @@ MATCHING = {
     for closure in (averaged, global_sums, local_rows)
     for name, options, steps in [
         ("dense", {}, 3),
-        ("quasi-newton", {"matrix_free": True, "hessian": "quasi-newton"}, 22),
-        ("exact", {"matrix_free": True, "hessian": "exact"}, 4),
+        ("quasi-newton", {"matrix_free": True, "hessian": "quasi-newton"}, 2),
+        ("exact", {"matrix_free": True, "hessian": "exact"}, 2),
         ("stochastic", {"stochastic": True}, 12),
     ]
 }
-MATCHING["averaged gauss-newton"] = averaged, {"matrix_free": True, "hessian": "gauss-newton", "memory_budget": 1}, 4
+MATCHING["averaged gauss-newton"] = averaged, {"matrix_free": True, "hessian": "gauss-newton", "memory_budget": 1}, 1
 
 
 def train(closure, options, rank, **arguments):
@@ -65,7 +66,6 @@ def train(closure, options, rank, **arguments):
         "x": flat(groups.model),
         "status": result.status.name,
         "evaluations": result.evaluations,
-        "rejected": sum(record.rejected for record in result.history),
         "multipliers": result.ineq_multipliers,
     }
 
@@ -125,16 +125,16 @@ def troubles(rank):
 
     large = {"matrix_free": True}
     return {
-        "stop": train(averaged, large, rank, callback=lambda record: rank == 1 and record.iteration == 3),
+        "stop": train(averaged, large, rank, callback=lambda record: rank == 1 and record.iteration == 2),
         "time": train(averaged, large, rank, max_time=(1e3, 0.05)[rank], callback=lambda _: time.sleep(0.02)),
-        "nan": train(on_call(6, lambda loss: loss * torch.nan), large, rank, max_iter=8),
-        "domain": train(on_call(6, refuse), large, rank, max_iter=8),
-        "domain in backward": train(on_call(6, refuse_in_backward), large, rank, max_iter=8),
+        "nan": train(on_call(6, lambda loss: loss * torch.nan), large, rank, max_iter=2),
+        "domain": train(on_call(6, refuse), large, rank, max_iter=2),
+        "domain in backward": train(on_call(6, refuse_in_backward), large, rank, max_iter=2),
         "drift": drifting(rank, 1e-16),
         "jump": drifting(rank, 1e-2),
         "sharded": sharded(),
-        "raise": train(on_call(7, fail), large, rank),
-        "raise in backward": train(on_call(7, fail_in_backward), large, rank),
+        "raise": train(on_call(LATE, fail), large, rank),
+        "raise in backward": train(on_call(LATE, fail_in_backward), large, rank),
         "raise in callback": train(averaged, large, rank, callback=fail if rank else None),
         "shapes": train(
             lambda groups, rank: (averaged(groups, rank)[0], groups.model[0].bias[: rank + 1], None), {}, rank

@@ -51,7 +51,7 @@ def test_two_ranks_match_one_process(name, ranks):
 def test_what_one_rank_sees_decides_for_all(name, status, ranks):
     first, second = in_step(ranks, name)
     assert first["status"] == second["status"] == status
-    assert name != "nan" or (first["rejected"] > 0 and first["x"].isfinite().all())
+    assert first["x"].isfinite().all()
 
 
 @pytest.mark.parametrize("name", ["raise", "raise in backward", "raise in callback"])

@@ -28,7 +28,7 @@ SOLVING = [
     "orthogonal_rnn",
     "physics_informed",
 ]
-FIRST_STEPS = 3
+FIRST_STEPS = 1
 
 
 def teach_lightning(device, monkeypatch):
@@ -118,7 +118,7 @@ def test_swing_up(run):
 
 
 def test_decision_rates(run):
-    gaps = run("decision_rates")
+    gaps = {rule: figures["gaps"] for rule, figures in run("decision_rates").items()}
     assert max(map(abs, gaps["constraint on decisions"])) < 0.035
     assert max(map(abs, gaps["no constraint"])) > 0.1
 

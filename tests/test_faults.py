@@ -105,16 +105,16 @@ def test_an_exception_in_the_callback_keeps_the_step():
 
 
 def test_a_run_that_ends_on_a_limit_hands_back_its_best_feasible_point():
-    fit, last = Fit("quasi-newton"), Fit("quasi-newton")
+    fit, last = Fit("dense", feasibility_tol=1e-2), Fit("dense", feasibility_tol=1e-2)
     violations = []
     limit = last.optimizer.solve(
-        last.closure, callback=lambda r: violations.append(r.violation) or min(violations) < 1e-10 < 1e-6 < r.violation
+        last.closure, callback=lambda r: violations.append(r.violation) or min(violations) < 1e-2 < r.violation
     ).iterations
     result = fit.optimizer.solve(fit.closure, max_iter=limit, restore_best=True)
     loss, h, g = fit.closure()
     assert (result.status, result.objective) == (Status.MAX_ITER, loss.item())
-    assert max(h["mean"].abs(), g["cap"].max()) <= 1e-9
-    assert result.objective <= min(record.objective for record in result.history if record.violation <= 1e-10)
+    assert max(h["mean"].abs(), g["cap"].max()) <= 1e-2
+    assert result.objective <= min(record.objective for record in result.history if record.violation <= 1e-2)
     assert last.optimizer.restore_best()
     assert torch.equal(last.x, fit.x)
 

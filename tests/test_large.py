@@ -78,15 +78,17 @@ def test_auto_hands_over_to_exact_curvature_when_progress_is_slow():
     def chain(x):
         return 1 + 1e6 * (x[1:] - x[:-1]).square().sum() + (x[0] - 1) ** 2 + (x[-1] + 1) ** 2
 
-    result = solved(chain, torch.zeros(2000, dtype=torch.float64))
+    result = solved(chain, torch.zeros(300, dtype=torch.float64))
     assert result.history[0].hessian == "quasi-newton"
     assert "exact" in {record.hessian for record in result.history}
 
 
 def test_a_quasi_newton_move_costs_about_one_evaluation_and_one_gradient():
     weights = torch.logspace(0, 4, 5000, dtype=torch.float64)
-    result = minimize(lambda x: (weights @ x.square(), None, 1 - x[:100]), weights**0, matrix_free=True, max_iter=8)
-    assert result.gradients + result.jacobian_products < 2 * result.evaluations < 100 * result.iterations
+    result = minimize(
+        lambda x: (weights @ x.square(), None, 1 - x[:100].mean()), weights**0, matrix_free=True, max_iter=8
+    )
+    assert result.gradients + result.jacobian_products < 1.5 * result.evaluations < 30 * result.iterations
 
 
 @pytest.mark.parametrize("hessian", ["quasi-newton", "exact"])

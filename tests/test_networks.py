@@ -151,4 +151,4 @@ def test_a_counted_rate_holds_on_the_full_batch(layered):
     result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=10)
     assert 0.27 <= (model(x) > 0).float().mean() <= 0.3 + 1e-6
     assert result.violation <= 1e-6
-    assert result.objective < 0.5
+    assert result.objective < 0.55  # a constant score that keeps the rate costs log(2)

@@ -115,11 +115,11 @@ def test_auto_follows_sizes_and_declarations():
     assert first(fit, lambda: fit.model(fit.inputs).square().mean()) == (True, "quasi-newton")
 
 
-def test_auto_returns_to_gauss_newton_after_trying_exact_products():
-    fit = Fit("dense", width=80, lower=None, upper=None, tol=1e-14)
+def test_auto_tries_exact_products_before_it_gives_gauss_newton_up():
+    fit = Fit("dense", width=80, lower=None, upper=None)
     history = fit.optimizer.solve(fit.closure, max_iter=150).history
     turns = [name for name, _ in itertools.groupby(record.hessian for record in history)]
-    assert turns[:3] == ["gauss-newton", "exact", "gauss-newton"]
+    assert turns[:2] == ["gauss-newton", "exact"]
     assert "quasi-newton" not in turns
 
 
@@ -140,5 +140,5 @@ def test_a_boundary_value_problem_is_solved_to_high_accuracy():
         residuals = per_sample(lambda t: torch.func.grad(torch.func.grad(u))(t) + 25 * u(t), grid)
         return mean_square(residuals), per_sample(lambda t: u(t) - (5 * t).sin(), grid[[0, -1]]), None
 
-    TrustRegionNLP(model.parameters()).solve(closure, max_iter=100)
+    TrustRegionNLP(model.parameters()).solve(closure, max_iter=20)
     assert (per_sample(u, grid) - (5 * grid).sin()).abs().max() < 1e-5

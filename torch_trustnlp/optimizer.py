@@ -148,7 +148,8 @@ class TrustRegionNLP(Optimizer):
                 Status.MAX_ITER: f"The limit max_iter={max_iter} was reached",
                 Status.MAX_TIME: f"The limit max_time={max_time} s was reached",
             }[status]
-            advice = "Call solve again to go on, or pass restore_best=True to end at the best feasible point."
+            lost = self._run.best is not None and not self._run.current.feasible
+            advice = f"Call solve again to go on{', or restore_best() for the best feasible point' * lost}."
             self._stop, self._result = Verdict(status, f"{reason} with {self._run.current.figures}. {advice}"), None
         if restore_best and not self.result.success:
             self.restore_best()

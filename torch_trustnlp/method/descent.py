@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..linalg.arrays import Array, upload
 from ..local.products.metric import Metric
-from ..local.products.models import Direction, Model, Penalties, QuasiNewton, free_variables
+from ..local.products.models import Direction, Inverse, Model, Penalties, QuasiNewton, free_variables
 from ..problem.problem import Point
 from .merit import NOISE, Merit, reduction_ratio
 from .radius import ACCEPTABLE, FollowingRule
@@ -63,7 +63,7 @@ class PointMerit:
 
 class Descended(NamedTuple):
     point: Point
-    model: Model  # of the last move
+    inverse: Inverse  # of the last move's model
     gain: float
     radius: float
     moves: int
@@ -100,12 +100,12 @@ def descend(
         if isinstance(model, QuasiNewton) and point is not start:
             point.release()
         if (found := _accepted(model, merit, radius, SOLVED**2 * gain)) is None:
-            return Descended(point, model, gain, radius, count)
+            return Descended(point, model.inverse(), gain, radius, count)
         move, radius = found
         point, gain, count = move.trial, gain + move.actual, count + 1
         solved = (move.actual < SOLVED * gain and count > 2) or stop(point)
         if solved or count >= moves:
-            return Descended(point, model, gain, radius, count, solved)
+            return Descended(point, model.inverse(), gain, radius, count, solved)
         del found, move, model
 
 

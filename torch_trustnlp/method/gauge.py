@@ -33,6 +33,7 @@ class Gauge:
     extremes: Extremes
     first_objective: float
     shifts: Array  # those of the constraints, on the host
+    extent: float  # the length of x where they were measured
 
     @staticmethod
     def start(point: Point) -> tuple[Gauge, Tensor]:
@@ -43,7 +44,7 @@ class Gauge:
         sizes, shifts = row_sizes(point), _reaches(point, point.x)
         scales = Scales(size, size, 0.0, sizes, shifts, torch.full_like(sizes, math.inf))
         extremes = Extremes(point.x.abs(), gradient.abs())
-        return Gauge(scales, extremes, point.objective, to_host(shifts)), gradient
+        return Gauge(scales, extremes, point.objective, to_host(shifts), norm(point.x)), gradient
 
     def tightened(self, point: Point, gradient: Tensor) -> Gauge:
         """For another closure, with this gradient."""
@@ -53,12 +54,18 @@ class Gauge:
     def measured(self, point: Point, multipliers: Array | Tensor, options: Options) -> Gauge:
         """With the objective's gradient and the rounding of this very point."""
         multipliers = torch.as_tensor(multipliers, device=point.x.device)
-        old, shifts = self.scales, _reaches(point, point.x)
+        old = self.scales
         shift = largest(self._bends(point, multipliers, point.x, options))
         if point.objective != self.first_objective:  # a run that began at the solution has no gradient to compare with
             shift = min(shift, SINGULAR * old.reference)
-        scales = old._replace(gradient=largest(point.gradient()), gradient_shift=shift, constraint_shifts=shifts)
-        return replace(self, scales=scales, shifts=to_host(shifts))
+        scales = old._replace(gradient=largest(point.gradient()), gradient_shift=shift)
+        return replace(self, scales=scales).with_rounding_at(point)
+
+    def with_rounding_at(self, point: Point) -> Gauge:
+        """The rows' rounding grows with x, and normal steps must not aim below it."""
+        shifts = _reaches(point := point.recorded(), point.x)
+        scales = self.scales._replace(constraint_shifts=shifts)
+        return replace(self, scales=scales, shifts=to_host(shifts), extent=norm(point.x))
 
     def limits(self, tolerances: Tolerances) -> Array:
         return to_host(tolerances.limits(self.scales))

@@ -1,8 +1,4 @@
-"""The composite step on a network: a tangential step on the merit function, normal steps back, and the merit test.
-
-The penalty plays the part of the radius. A low one lets the tangential step cut across the curved feasible set,
-which is fast, and the normal steps then give some of its gain back. So the penalty follows that share.
-"""
+"""The composite step on a network: a tangential step on the merit function, normal steps back, and the merit test."""
 
 from __future__ import annotations
 
@@ -18,31 +14,26 @@ from ..local.products.metric import Metric
 from ..local.products.models import GaussNewtonProducts, Newton, QuasiNewton
 from ..options import WORKING_VECTORS, Options
 from ..problem.audit import is_repeatable
-from ..problem.layers import find_samples, has_layers
+from ..problem.layers import find_samples
 from ..problem.problem import Point
 from .balance import Extremes
 from .descent import Builder, Descended, PointMerit, descend
 from .gauge import Gauge
 from .iteration import EvaluatedStep, Method, Step
 from .merit import Merit, reduction_ratio
+from .penalty import FIRST, FIRST_FAR, LARGEST_CHANGE, Account, factor
 from .progress import Progress
 from .radius import UnchangedRule
 from .restoration import PULLED_INEQUALITIES, Restoration
 from .termination import FEASIBILITY, Assessment, Tolerances, infeasible, stalled, stopped_improving
 
-# Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
-# that suits only itself: weight decay alone switches a network off for good.
-FIRST_PENALTY, FIRST_PENALTY_FAR = 0.02, 1.0
 FAR = 0.5  # the length of the Cauchy step on the violation
-LOSS = 0.05  # the share of the tangential step's gain that feasibility should cost
-LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
-LARGEST_CHANGE = 4.0  # of the penalty, in one step
-FAST = 0.3  # residuals that shrink to this share in one step need no higher penalty
 MOVES = {"quasi-newton": 10, "gauss-newton": 5, "exact": 3}  # in a tangential step, at least
 MOVES_PER_PASS, MOST_ROUNDS = 1.5, 5  # cheap moves go on until the normal steps take a quarter of the passes
 STAGNANT = 0.9
 DEBT = 0.02  # of the objective, for what feasibility will add to it
 RUNAWAY = 2.0  # times the size of x: this far from feasibility the merit function may be unbounded
+GROWN = 2.0  # times its length when the rows' rounding was last measured
 BEARABLE_SIZE = 10.0
 
 
@@ -91,7 +82,7 @@ class Network(Method):
         pull = (
             norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
         )
-        share = FIRST_PENALTY_FAR if distance**2 > FAR * pull or curvature == "gauss-newton" else FIRST_PENALTY
+        share = FIRST_FAR if distance**2 > FAR * pull or curvature == "gauss-newton" else FIRST
         stakes = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
         many = point.layout.size > PULLED_INEQUALITIES and point.batchable and point.problem.ledger.second_order
         return NetworkState(
@@ -136,7 +127,10 @@ class Network(Method):
         normal = self._restoration(point)
         moved = self._tangential(point, normal)
         if moved is None:
-            return EvaluatedStep(point.x, 0.0, point, -math.inf, self._land)
+            return self._retreat(point, 0)
+        if norm(moved.point.x) > GROWN * state.gauge.extent:
+            state.gauge = state.gauge.with_rounding_at(moved.point)
+            normal = self._restoration(point)
         return self._restored(point, moved, normal)
 
     def _tangential(self, point: Point, normal: Restoration) -> Descended | None:
@@ -157,8 +151,6 @@ class Network(Method):
             work, state.radius = moved.moves + ledger.hessian_products - products, moved.radius
             state.progress = state.progress._replace(work=state.progress.work + work)
             if normal.distance(moved.point) > far:
-                state.penalty, state.progress = LARGEST_CHANGE**2 * state.penalty, state.progress.after(0, gained=False)
-                metric.forget()
                 return None
             if rounds <= 0 or moved.solved:
                 return moved._replace(whole=merit(point) - merit(start) + moved.gain)
@@ -167,45 +159,52 @@ class Network(Method):
 
     def _restored(self, point: Point, moved: Descended, normal: Restoration) -> EvaluatedStep:
         """The normal steps from the end of a tangential one, and the merit test of the two together."""
-        state, merit, ledger, loose, gain = (
-            self.state,
-            self._merit(point),
-            point.problem.ledger,
-            moved.point,
-            moved.whole,
-        )
-        was_held, noise, bottom, spent = normal.holds(point), merit.noise(point), merit(loose), ledger.passes
+        state, ledger, loose, gain = self.state, point.problem.ledger, moved.point, moved.whole
+        merit, spent = self._merit(point), ledger.passes
+        was_held, noise, bottom = normal.holds(point), merit.noise(point), merit(loose)
         if not was_held and self._fits_rows_as_residuals(loose, merit, gain):
-            restored, ratio, gained = loose, 1.0, True
-        else:
+            state.progress = state.progress.after(0, gained=True)
+            return self._step(point, loose, 1.0, settled=gain <= noise)
+        restored, before, after = loose, normal.distance(point), normal.distance(loose)
+        if attempted := was_held or not self._is_premature(loose, merit, normal):
             ceiling = bottom + gain + noise if was_held else math.inf
-            restored = loose
-            if was_held or not self._is_premature(loose, merit, normal):
-                restored = normal.restore(
-                    loose,
-                    None if state.metric.is_long else moved.model,
-                    state.multipliers,
-                    lambda p: merit(p) > ceiling,
-                )
-            held, before, after = normal.holds(restored), normal.distance(point), normal.distance(loose)
-            loss = merit(restored) - bottom if held else math.inf
-            if was_held:
-                ratio = reduction_ratio(gain - loss, gain, noise)
-                gained = ratio > 0 and gain > noise
-            else:  # on the way to feasibility, a step need only come closer
-                gained = held or after < STAGNANT * before or gain > 0.1 * state.penalty * before**2
-                loss = loss if held or not gained else 0.0
-                restored, ratio = restored if held else loose, 1.0 if held or after < before else -math.inf
-            self._update_penalty(moved, merit, normal, loss, noise)
-            self._update_multipliers(loose, merit)
-            state.samples, state.pace = normal.samples, state.pace._replace(passes=ledger.passes - spent)
-        state.progress, self._working = state.progress.after(ledger.passes - spent, gained=gained), None
-        if ratio < 0 and (was_held or normal.distance(loose) < RUNAWAY * normal.distance(point)):
-            self._working = loose
-        length, tolerances = point.parameters.norm(restored.x - point.x), Tolerances.at(point, self.options)
-        settled = gain <= noise or state.gauge.is_short(point.x, restored.x, tolerances)
+            inverse = None if state.metric.is_long else moved.inverse
+            restored = normal.restore(loose, inverse, state.multipliers, lambda p: merit(p) > ceiling)
+        held, passes = normal.holds(restored), ledger.passes - spent
+        if attempted and not held and normal.distance(restored) > max(STAGNANT * after, RUNAWAY * before):
+            return self._retreat(point, passes)
+        loss = merit(restored) - bottom if held else math.inf
+        if was_held:
+            ratio = reduction_ratio(gain - loss, gain, noise)
+            gained = ratio > 0 and gain > noise
+        else:  # on the way to feasibility, a step need only come closer
+            gained = held or after < STAGNANT * before or moved.gain > 0.1 * state.penalty * before**2
+            loss = loss if held or not gained else 0.0
+            restored, ratio = restored if held else loose, 1.0 if held or after < before else -math.inf
+        previous = state.pace.residuals
+        residuals = self._update_multipliers(loose, merit)
+        change = factor(state.penalty, residuals, previous, Account(gain, moved.gain, loss, noise))
+        if change < 1 or (abs(residuals) * state.sizes > normal.limits).any():
+            state.penalty *= change
+        state.samples, state.pace = normal.samples, state.pace._replace(passes=passes)
+        state.progress = state.progress.after(passes, gained=gained)
+        self._working = loose if ratio < 0 else None
+        return self._step(point, restored, ratio, settled=gain <= noise)
+
+    def _step(self, point: Point, end: Point, ratio: float, *, settled: bool) -> EvaluatedStep:
+        state, length = self.state, point.parameters.norm(end.x - point.x)
+        settled = settled or state.gauge.is_short(point.x, end.x, Tolerances.at(point, self.options))
         state.pace = state.pace._replace(settled=settled)
-        return EvaluatedStep(restored.x, length, restored, ratio if length else -math.inf, self._land)
+        return EvaluatedStep(end.x, length, end, ratio if length else -math.inf, self._land)
+
+    def _retreat(self, point: Point, passes: int) -> EvaluatedStep:
+        """Reject a tangential step from whose end there is no way back. Nothing that was learnt there is kept."""
+        state = self.state
+        state.penalty, state.progress = LARGEST_CHANGE**2 * state.penalty, state.progress.after(passes, gained=False)
+        state.radius = min(state.radius, 1.0)
+        assert self._metric is not None
+        self._metric.forget()
+        return EvaluatedStep(point.x, 0.0, point, -math.inf, self._land)
 
     def recover(self, point: Point) -> Assessment | None:
         """Try exact curvature, and a fresh metric, before the run ends."""
@@ -225,7 +224,12 @@ class Network(Method):
             return stopped_improving(assessment, state.progress.work, tolerances)
         progress = state.progress.recovered(assessment)
         if progress is None or point.parameters.lr == 0:
-            if assessment.feasible and has_layers(point) and not point.parameters.has_zero_lr and is_repeatable(point):
+            if (
+                assessment.feasible
+                and point.problem.ledger.layered
+                and not point.parameters.has_zero_lr
+                and is_repeatable(point)
+            ):
                 return stopped_improving(assessment, state.progress.work, tolerances)
             return stalled(assessment, point, tolerances)
         if self._metric is not None and not (switch and state.curvature != "exact"):
@@ -289,36 +293,12 @@ class Network(Method):
         worth = DEBT * max(abs(loose.objective), DEBT * abs(self.state.gauge.first_objective - loose.objective))
         return not normal.is_cheap(loose) and debt > worth and not self.state.progress.futile
 
-    def _update_multipliers(self, point: Point, merit: PointMerit) -> None:
-        """Step 4, to first order."""
-        state = self.state
-        state.multipliers = merit.rows.estimate(point.host_constraints)
-        state.pace = state.pace._replace(residuals=merit.rows.residuals(point.host_constraints) / state.sizes)
-
-    def _update_penalty(
-        self, moved: Descended, merit: PointMerit, normal: Restoration, loss: float, noise: float
-    ) -> None:
-        """Step 7: aim at the share LOSS, which the normal steps have `lost` or the new multipliers take back.
-
-        Residuals that do not persist from one round to the next are the jitter of an unfinished minimisation.
-        A higher penalty would slow that further, without end, so they do not count.
-        """
-        state, residuals = self.state, merit.rows.residuals(moved.point.host_constraints)
-        distances, previous = residuals / state.sizes, state.pace.residuals
-        previous = distances if previous is None or not previous.any() else previous
-        persisting = max(0.0, float(distances @ previous)) / (norm(previous) or 1.0)
-        own, gain, whole = (
-            state.penalty * norm(distances) ** 2,
-            moved.gain or math.ulp(0),
-            max(moved.whole, noise, 1e-300),
-        )
-        lost = (loss - own) / whole  # the penalty's own part of the loss is no reason for a higher one
-        least, most = max(LAG * state.penalty * persisting**2 / gain, lost), max(LAG * own / gain, loss / whole)
-        converging = persisting <= FAST * norm(previous) and lost <= FAST
-        if least > LOSS and not converging and (abs(residuals) > normal.limits).any():
-            state.penalty *= min(math.sqrt(least / LOSS), LARGEST_CHANGE)
-        elif most < LOSS and moved.whole > noise:
-            state.penalty *= max(math.sqrt(most / LOSS), 1 / LARGEST_CHANGE)
+    def _update_multipliers(self, point: Point, merit: PointMerit) -> Array:
+        """Step 4, to first order. Returns the residuals that it has seen."""
+        state, values = self.state, point.host_constraints
+        residuals = merit.rows.residuals(values) / state.sizes
+        state.multipliers, state.pace = merit.rows.estimate(values), state.pace._replace(residuals=residuals)
+        return residuals
 
     def _land(self, trial: Point) -> Point | None:
         if not math.isfinite(largest(self._merit(trial).gradient(trial))):

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ..linalg.arrays import Array, norm, upload
-from ..local.products.models import Model, free_variables
+from ..local.products.models import Inverse, free_variables
 from ..local.products.normal import normal_step
 from ..local.products.rows import StoredRows, gradients
 from ..problem.problem import Point
@@ -49,7 +49,7 @@ class Restoration:
         return index is not None and (self.samples is not None or len(index) <= FEW_PULLS)
 
     def restore(
-        self, point: Point, model: Model | None, multipliers: Array, too_dear: Callable[[Point], bool]
+        self, point: Point, inverse: Inverse | None, multipliers: Array, too_dear: Callable[[Point], bool]
     ) -> Point:
         """The last of a series of ever more feasible points.
 
@@ -70,13 +70,15 @@ class Restoration:
             else:
                 if rows is None or (taken_at is not point and (stale or rows.lacks(index[values[index] > 0]))):
                     rows, taken_at = self._stored(point.recorded(), index, rows), point
-                    rows.measure(self._metric(point, model))
+                    rows.measure(self._metric(point, inverse))
                 reach = min(1.0, distance / max(1.0, self.extent)) ** 2 if split else 0.0
                 damping = max(point.eps, 1e-14, caution * reach if split else 0.01 * (caution - 1))
                 step = rows.step(targets[rows.index], pressing[rows.index], damping)
             trial = point if step is None else point.problem.evaluate(point.parameters.project(point.x + step))
             left = self.distance(trial) / (distance or math.ulp(0))
-            if trial is not point and left < (1 if split else DETOUR):
+            if rows is not None and inverse is not None and count == 0 and too_dear(trial):
+                rows.measure(self._metric(point, inverse := None))  # where a model is flat its steps may be very long
+            elif trial is not point and left < (1 if split else DETOUR):
                 stale, hopeless, caution = left > FAST, left > HOPELESS and caution > 100, caution / 4
                 overshoot, point = min(1.0, overshoot * (1 + stale)), trial
                 if too_dear(point) or hopeless or (stale and self.holds(point)):
@@ -87,8 +89,8 @@ class Restoration:
                 break
             elif taken_at is not point:
                 stale = True
-            elif rows is not None and model is not None and (not split or model.free is not None):
-                rows.measure(self._metric(point, model := None))
+            elif rows is not None and inverse is not None and (not split or inverse.free is not None):
+                rows.measure(self._metric(point, inverse := None))
             else:
                 caution, overshoot = 10 * (caution if split else max(1.0, caution)), OVERSHOOT
             stale, pressing = stale and not pressing.any(), 0 * pressing
@@ -128,13 +130,13 @@ class Restoration:
         if (rows := gradients(point, index, self.samples)) is None:
             self.samples, rows = None, gradients(point, index, None)
         assert rows is not None
-        return StoredRows(index, rows, point.layout.equalities, earlier, self.room - len(index))
+        return StoredRows(index, rows, self.sizes[index], point.layout.equalities, earlier, self.room - len(index))
 
-    def _metric(self, point: Point, model: Model | None) -> Callable[[Tensor], Tensor]:
+    def _metric(self, point: Point, inverse: Inverse | None) -> Callable[[Tensor], Tensor]:
         """The model's metric and bounds disturb the objective least. The plain one takes the shortest steps."""
         free, shares = self._free(point), point.parameters.relative_lr
-        if model is not None:
-            held = free if free is None or model.free is None else free & model.free
-            return lambda rows: model.solve(rows, held)
+        if inverse is not None:
+            held = free if free is None or inverse.free is None else free & inverse.free
+            return lambda rows: inverse.solve(rows, held)
         weights = free if shares is None else shares**2 * (1 if free is None else free)
         return lambda rows: rows if weights is None else rows * weights

@@ -8,7 +8,6 @@ from ..linalg.arrays import to_host
 from ..local.products.gauss_newton import approximation
 from ..options import Options
 from ..problem.graph import survey
-from ..problem.layers import has_layers
 from ..problem.problem import Point
 from ..problem.residuals import Residuals
 from ..problem.sparsity import Pattern, find_pattern
@@ -82,14 +81,14 @@ def fallback(state: State, assessment: Assessment, point: Point, options: Option
         return None
     multipliers, automatic = to_host(assessment.multipliers), options.matrix_free is None and options.hessian == "auto"
     if isinstance(state, NetworkState):
-        unfinished = status in (Status.STALLED, Status.INFEASIBLE) and not (assessment.feasible and has_layers(point))
+        unfinished = status in (Status.STALLED, Status.INFEASIBLE) and not (assessment.feasible and ledger.layered)
         if automatic and unfinished and "exact" not in ledger.tried and ledger.second_order and _fits(point, options):
             ledger.tried += ("matrix-free",)
             return _exact(point, options, None)
     elif automatic and "matrix-free" not in ledger.tried and status is Status.STALLED and _is_far(assessment):
         ledger.tried += ("exact",)
         return Network.after(point, options, state.reference, state.extremes)
-    if status not in (Status.STALLED, Status.CONVERGED) or size > (ORTHOGONAL if has_layers(point) else BUNDLE):
+    if status not in (Status.STALLED, Status.CONVERGED) or size > (ORTHOGONAL if ledger.layered else BUNDLE):
         return None
     if not _fits(point, options) or not point.problem.ranks.any(_has_kinks(point)):
         return None
@@ -115,7 +114,7 @@ def _exact(point: Point, options: Options, pattern: Pattern | None) -> State:
 def _pattern(point: Point, options: Options) -> Pattern | None:
     """A trained layer ties all of its weights together, so a network is not even probed."""
     exact = options.hessian in ("auto", "exact") and _may_be_sparse(point)
-    return find_pattern(point) if exact and point.batchable and not has_layers(point) else None
+    return find_pattern(point) if exact and point.batchable and not point.problem.ledger.layered else None
 
 
 def _may_be_sparse(point: Point) -> bool:
@@ -127,9 +126,7 @@ def _is_cheap(point: Point, options: Options) -> bool:
     size, ledger = point.parameters.size, point.problem.ledger
     exact = options.hessian in ("auto", "exact") and ledger.second_order and point.batchable
     cheap = size * ledger.graph_elements <= CHEAP_HESSIAN and size**2 * (size + point.layout.size) <= CHEAP_FACTORS
-    return (
-        exact and cheap and _fits(point, options) and not has_layers(point) and approximation(point) != "gauss-newton"
-    )
+    return exact and cheap and _fits(point, options) and not ledger.layered and approximation(point) != "gauss-newton"
 
 
 def _dense_bytes(point: Point) -> int:

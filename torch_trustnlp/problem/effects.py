@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import torch
@@ -29,7 +29,7 @@ class Effects:
         self._device, self._ledger, self._thread = device, ledger, threading.get_ident()
         self._held = ExitStack()  # the settings of this step
         self._autocast: list[str] = []  # the device types for which the caller has switched it on
-        self.modules: set[nn.Module] = set()  # that have run
+        self._modules: set[nn.Module] = set()  # that have run
         self._random_before = RandomState(device) if draw else None
         self._random_after: RandomState | None = None
         self._buffers_before: list[Buffer] = []
@@ -42,6 +42,12 @@ class Effects:
         """Whether the next step will see the same function, so that it can reuse an evaluation."""
         unknown = self._random_before is not None and self._random_after is None
         return not (unknown or self._draws or buffers.differ(self._buffers_before[: self._first], self._buffers_after))
+
+    def ran_layers(self, tensors: Sequence[torch.Tensor]) -> bool:
+        """Whether a module such as Linear or Conv2d has run with one of these as its weight."""
+        trained = set(tensors)
+        layers = (module for module in self._modules if type(module).__module__.startswith("torch.nn."))
+        return any(p.dim() > 1 and p in trained for layer in layers for p in layer.parameters(recurse=False))
 
     @property
     def _first(self) -> int:
@@ -112,9 +118,9 @@ class Effects:
         if threading.get_ident() != self._thread:
             return
         self.transformed |= torch._C._are_functorch_transforms_active()
-        if module in self.modules:
+        if module in self._modules:
             return
-        self.modules.add(module)
+        self._modules.add(module)
         refuse_wrapper(module)
         if isinstance(module, nn.RNNBase) and not self._ledger.recurrent:  # convolutions may keep cuDNN
             self._ledger.recurrent = True

@@ -65,17 +65,6 @@ def find_uses(point: Point) -> list[Use]:
     return uses
 
 
-def has_layers(point: Point) -> bool:
-    """Whether a module such as Linear or Conv2d ran with trainable weights."""
-    trained = set(point.parameters.tensors)
-    return any(
-        p.dim() > 1 and p in trained
-        for module in point.problem.effects.modules
-        if type(module).__module__.startswith("torch.nn.")
-        for p in module.parameters(recurse=False)
-    )
-
-
 def _output_gradients(point: Point, uses: list[Use], cotangent: Tensor, *, twice: bool = False) -> dict[Output, Tensor]:
     """One row for each sample."""
     outputs = list(dict.fromkeys(use.output for use in uses))

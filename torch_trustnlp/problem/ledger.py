@@ -29,6 +29,7 @@ class Ledger:
     per_sample_rows: bool = True
     kernels: Literal["undecided", "fused", "plain"] = "undecided"
     recurrent: bool = False
+    layered: bool = False  # whether the closure is a network: it runs layers with trainable weights
     complex_pairs: bool = True  # whether the graph may view pairs of real numbers as complex ones
     domain_error: str = ""  # the last exception at a trial point
     tried: tuple[str, ...] = ()  # the routes that have given the run up

@@ -209,6 +209,8 @@ def _evaluate_start(run: Run, problem: Problem, options: Options) -> Point:
     if options.method != "paper":
         x = parameters.move_inside(x, from_boundary=False)
     point = problem.evaluate_start(x, None if last is None or options.stochastic else (last.x, last.constraints))
+    if not options.stochastic:
+        run.ledger.layered = problem.ranks.any(problem.effects.ran_layers(parameters.tensors))
     if run.state is None and parameters.bounds is not None and options.method != "paper":
         audit.audit_origin(point)  # before a backward pass can fail on it
         weights = point.constraints.new_ones(point.layout.size)

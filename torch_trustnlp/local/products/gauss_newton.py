@@ -14,7 +14,7 @@ from ...linalg.gram import Gram
 from ...linalg.krylov import Operator
 from ...problem.problem import Point
 from ...problem.residuals import Residuals, jacobian_rows, samples_behind
-from .models import Direction, Model
+from .models import Direction, Inverse, Model
 
 FEW_ROWS = 64  # this many rows may be pulled one by one for about the price of a factorisation
 WORTHWHILE_FLOPS = 2e11  # per Gram matrix; beyond this hundreds of quasi-Newton steps are cheaper
@@ -108,10 +108,12 @@ class GaussNewton(Model):
         metric.damping = damping * parameters.lr * min(max(length, radius / 3), 3 * radius)
         return Direction(vector, -(image**2 + self._rest * plain**2) / slope) if slope < 0 else None
 
-    def solve(self, vectors: Tensor, free: Tensor | None) -> Tensor:
-        if self._solve is None:
-            return super().solve(vectors, free)
-        return self._solve(vectors) if free is None else self._solve(vectors * free) * free
+    def inverse(self) -> Inverse:
+        if (solve := self._solve) is None:
+            return super().inverse()
+        return Inverse(
+            lambda vectors, free: solve(vectors) if free is None else solve(vectors * free) * free, self.free
+        )
 
     def correction(self, trial: Point) -> Tensor | None:
         """Cancel what the linear model missed of every residual, with the factorisation at hand."""

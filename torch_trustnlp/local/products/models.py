@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,6 +34,13 @@ class Penalties(NamedTuple):
     stiffness: Array
 
 
+class Inverse(NamedTuple):
+    """A positive definite stand-in for a model's inverse Hessian."""
+
+    solve: Callable[[Tensor, Tensor | None], Tensor]  # for each row of a matrix, on the variables that a mask leaves
+    free: Tensor | None  # those that the model let move
+
+
 def free_variables(point: Point, gradient: Tensor) -> Tensor | None:
     """Those that neither a bound nor lr = 0 keeps from moving against `gradient`. None stands for all."""
     parameters = point.parameters
@@ -60,9 +68,10 @@ class Model(ABC):
         """What to add to the model's last step, given the values at a trial point near its end."""
         return None
 
-    def solve(self, vectors: Tensor, free: Tensor | None) -> Tensor:
-        """A positive definite stand-in for the inverse Hessian, times each row of `vectors`."""
-        return self.metric.solve(vectors, self.point.parameters, free)
+    def inverse(self) -> Inverse:
+        """It holds on to neither the point nor its graph."""
+        metric, parameters = self.metric, self.point.parameters
+        return Inverse(lambda vectors, free: metric.solve(vectors, parameters, free), self.free)
 
 
 class QuasiNewton(Model):
@@ -72,7 +81,7 @@ class QuasiNewton(Model):
 
     def direction(self, radius: float) -> Direction:
         if self._direction is None:
-            vector = self.solve(self.gradient[None], self.free)[0].neg_()
+            vector = self.inverse().solve(self.gradient[None], self.free)[0].neg_()
             # With no pair yet the model is linear, and the radius alone sets the length.
             self._direction = Direction(vector, 1.0) if self.metric.has_scale else Direction(vector, 0.0, math.inf)
         return self._direction
@@ -103,8 +112,8 @@ class Newton(Model):
             self.point.problem.check_time()
             return product(vector) if free is None else free * product(free * vector)
 
-        norm = self.point.parameters.norm
-        return truncated_cg(restricted, gradient, lambda vector: self.solve(vector[None], free)[0], radius, norm)
+        norm, solve = self.point.parameters.norm, self.inverse().solve
+        return truncated_cg(restricted, gradient, lambda vector: solve(vector[None], free)[0], radius, norm)
 
     def _within_bounds(self, product: Operator, path: list[Ray], free: Tensor, radius: float) -> list[Ray]:
         """Hold each variable that the step carries past its bound there, and solve again for the others."""

@@ -34,9 +34,15 @@ class StoredRows:
     spectral norm, is then lowered on all of its pieces at once.
     """
 
-    def __init__(self, index: Array, rows: Tensor, equalities: int, earlier: StoredRows | None, spare: int) -> None:
-        """`index` is sorted and begins with all equalities. At most `spare` cuts are taken from the `earlier` rows."""
-        self.index, self._equalities = index, equalities
+    def __init__(
+        self, index: Array, rows: Tensor, sizes: Array, equalities: int, earlier: StoredRows | None, spare: int
+    ) -> None:
+        """`index` is sorted and begins with all equalities. At most `spare` cuts are taken from the `earlier` rows.
+
+        Rows are kept in units of their `sizes`, so that one damping suits them all.
+        """
+        self.index, self._sizes, self._equalities = index, sizes, equalities
+        rows = rows.div_(upload(sizes, rows)[:, None])
         if earlier is not None and len(kept := np.flatnonzero(earlier._pressed)[: min(CUTS, spare)]):
             rows = torch.cat([rows, earlier._rows[upload(kept, rows.new_empty(0, dtype=torch.long))]])
         self._rows: Tensor = rows
@@ -56,7 +62,8 @@ class StoredRows:
         """Lower the rows by `falls`; inequalities by at least that, unless their `multipliers` would turn negative."""
         diagonal = self._gram.diagonal()
         gram = self._gram + np.diag(damping * (diagonal + diagonal.mean()))
-        falls, multipliers = (np.pad(part, (0, len(gram) - len(part))) for part in (falls, multipliers))
+        cuts = 0, len(gram) - len(falls)
+        falls, multipliers = np.pad(falls / self._sizes, cuts), np.pad(multipliers * self._sizes, cuts)
         if (total := complementary(gram, falls + gram @ multipliers, self._equalities)) is None:
             return None
         self._pressed[self._equalities :] |= (total > multipliers)[self._equalities :]

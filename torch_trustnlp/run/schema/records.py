@@ -18,7 +18,7 @@ KINDS = {
     "ledger": kind(
         Ledger,
         "evaluations gradients jacobian_products hessian_products graph_elements batching batches_checked "
-        "second_order per_sample_rows kernels recurrent complex_pairs domain_error tried warned pending",
+        "second_order per_sample_rows kernels recurrent layered complex_pairs domain_error tried warned pending",
     ),
     "assessment": kind(
         Assessment, "x objective constraints multipliers bound_forces violation optimality feasible verdict"
@@ -36,6 +36,7 @@ FROM_VERSION_1: dict[str, Migration] = {
         **old,
         "kernels": "undecided",
         "recurrent": False,
+        "layered": False,
         "complex_pairs": True,
         "domain_error": "",
         "tried": (),
