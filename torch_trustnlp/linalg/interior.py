@@ -20,7 +20,9 @@ from .saddle import Saddle
 ITERATIONS = 80
 FIRST_SHIFT, SHIFT_GROWTH, SHIFT_DECAY, LARGEST_SHIFT = 1e-4, 8.0, 3.0, 1e16  # against the largest entry of H
 RELAXATION = 1e-3  # of a usual slack, for a row on its boundary. More misleads rows such as second differences
-REFINED = 1e-6  # the relative residual of a Newton system
+REFINED = 1e-4  # the relative residual of a Newton system
+NOTHING = 1e-10  # the share of the squared violation that soft rows may keep in any case
+STUCK = 3.0  # strides in sum that do not halve the rows' residual: the rows conflict, to working precision
 
 
 class Attempt(NamedTuple):
@@ -32,7 +34,7 @@ class Attempt(NamedTuple):
 
 
 # Multipliers far above the gradient, as second differences have, block a path that starts below them.
-ATTEMPTS = (Attempt(1.0, 0.3, 3), Attempt(1e3, 0.1, 5), Attempt(1e6, 0.1, 10))
+ATTEMPTS = (Attempt(1.0, 0.2, 3), Attempt(1e4, 0.1, 5))
 
 
 class Program(NamedTuple):
@@ -53,6 +55,7 @@ class Solution(NamedTuple):
     multipliers: Array
     active: Array  # marks the inequalities, the lower bounds and the upper ones, in that order
     feasible: bool
+    solved: bool  # if not, the multipliers may be anything
 
 
 def solve_program(
@@ -114,6 +117,7 @@ class _Path:
         self.slacks[self._rows] = np.minimum(self.slacks[self._rows], tight)
         self.forces = boost * barrier / self.slacks
         self._previous = self.slacks, self.forces
+        self._mark, self._stuck = np.inf, 0.0
         self._measure()
 
     def factorise(self) -> bool:
@@ -149,12 +153,17 @@ class _Path:
         self.forces = self.forces + dual * direction.forces
         self._measure()
         self._gain = abs(before - self.value)
+        if (residual := norm(self._equalities) + norm(self._inequalities)) < 0.5 * self._mark:
+            self._mark, self._stuck = residual, 0.0
+        else:
+            self._stuck += primal
         return primal
 
     def solution(self) -> Solution:
         """On the way to a solution an active row's slack shrinks, and an inactive one's force (Tapia's indicator)."""
         active = self.slacks / self._previous[0] < self.forces / self._previous[1]
-        return Solution(self.step.clip(self.program.lower, self.program.upper), self.multipliers, active, self.feasible)
+        step = self.step.clip(self.program.lower, self.program.upper)
+        return Solution(step, self.multipliers, active, self.feasible, self.is_solved(1.0, 1.0))
 
     @property
     def value(self) -> float:
@@ -169,17 +178,20 @@ class _Path:
         program = self.program
         least = np.minimum(self._pull * program.lower, self._pull * program.upper).sum()
         margin = 1e-6 * abs(self.multipliers) @ abs(program.values)
-        return not (program.softness or self.feasible) and bool(self.multipliers @ program.values + least > margin)
+        proved = bool(self.multipliers @ program.values + least > margin)
+        return not (program.softness or self.feasible) and (proved or self._stuck > STUCK)
 
-    def is_solved(self, accuracy: float) -> bool:
+    def is_solved(self, accuracy: float, finest: float = 1e-4) -> bool:
         program, gap = self.program, float(self.slacks @ self.forces)
         if program.softness:
             first, model = self._violation**2 / (2 * program.softness), self.value
-            model += program.softness * norm(self.multipliers) ** 2 / 2
-            stakes = max(min(abs(first - model), abs(model)), 1e-8 * first)
+            model += self._left**2 / (2 * program.softness)
+            if 0 <= model <= NOTHING * first:
+                return True
+            stakes = min(first - model, abs(model)) + 1e-8 * first
         else:
             stakes = abs(self.value) + abs(self.step @ self._bent) / 2
-            accuracy = min(accuracy, max(largest(self.step), 1e-4))
+            accuracy = min(accuracy, max(largest(self.step), finest))
         # Along negative curvature the path crawls from face to face, so there it ends when it has slowed down.
         error = gap + (self._gain if self.shift else abs(self._stationarity) @ abs(self.step))
         lost = gap <= EPS**1.25 * len(self.slacks) * max(largest(program.gradient), EPS)
@@ -191,7 +203,10 @@ class _Path:
         self._bent, self._pull = program.hessian @ self.step, self.saddle.transposed @ self.multipliers
         self._stationarity = program.gradient + self._bent + self._pull
         self._stationarity += self.forces[self._high] - self.forces[self._low]
-        rows = program.values + program.jacobian @ self.step - program.softness * self.multipliers
+        rows = program.values + program.jacobian @ self.step
+        if program.softness:
+            self._left = float(np.hypot(norm(rows[:split]), norm(rows[split:].clip(min=0))))
+            rows -= program.softness * self.multipliers
         self._equalities = rows[:split]
         self._inequalities = np.concatenate([rows[split:], program.lower - self.step, self.step - program.upper])
         self._infeasibility = norm(self._equalities) + norm(self._inequalities.clip(min=0))

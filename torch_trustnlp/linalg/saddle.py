@@ -17,7 +17,7 @@ from scipy.linalg import blas, lapack
 from .arrays import Array, norm
 from .matrices import Matrix, row_indices, squares
 
-PRIMAL_FLOOR, DUAL_FLOOR = 1e-10, 1e-10  # against entries of size 1. Below these, rounding spoils the pivots' signs
+PRIMAL_FLOOR, DUAL_FLOOR = 1e-10, 1e-12  # against entries of size 1. Below these, rounding spoils the pivots' signs
 REFINEMENTS = 12
 
 

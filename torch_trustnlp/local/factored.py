@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg.arrays import Array, largest, norm
+from ..linalg.faces import RIGID, solve_on_faces
 from ..linalg.interior import Program, Solution, solve_program
 from ..linalg.matrices import Matrix
 from ..linalg.saddle import DenseSaddle, Saddle
@@ -19,7 +20,7 @@ from .model import Guess, Model, Solved
 
 ACCURACY = 1e-2  # the share of a subproblem's decrease that may be left
 ROOM = 0.99  # of the normal step's gain is kept, so that the tangential step has an interior to move in
-RIGID = 1e12  # the weight of a variable that is held, and the softness of a row that is ignored
+SHORTEST = 0.1  # the least share of a step that still stands for the solution in a smaller region
 PROJECTION_ACCURACY = 1e-8
 
 
@@ -30,15 +31,24 @@ class FactoredModel(Model):
         return largest(step)
 
     def newton_step(self, hessian: Matrix, radius: float, guess: Guess) -> Solved | None:
-        solution = self._solve(hessian, self.gradient, self.values, radius, guess.multipliers)
-        return self._solved(solution, radius)._replace(met=True) if solution.feasible else None
+        program, solution = self._program(hessian, self.gradient, self.values, radius), None
+        if guess.near:
+            solution = solve_on_faces(program, self._saddle, *self._face(guess, radius))
+        solution = solution or self._solve(program, guess.multipliers)
+        return self._solved(solution, radius)._replace(met=True) if solution.feasible and solution.solved else None
+
+    def shortened(self, solved: Solved, radius: float) -> Solved | None:
+        """Only a purely tangential step: a shorter normal one would leave the linearised rows unmet."""
+        if self.violation(self.values) or not SHORTEST * self.length(solved.step) < radius:
+            return None
+        return solved._replace(step=solved.step * (radius / self.length(solved.step)), met=False)
 
     def normal_step(self, radius: float, curvature: Matrix | None = None) -> Array:
         origin, violations = np.zeros(len(self.free)), self.violations(self.values)
         if not (size := largest(violations)) > 0:
             return origin
         hessian = self._no_curvature if curvature is None else curvature / size
-        step = self._solve(hessian, origin, self.values, radius, violations / size, softness=size).step
+        step = self._solve(self._program(hessian, origin, self.values, radius, softness=size), violations / size).step
         reached = self.violation(self.values + self.jacobian @ step) ** 2 + size * step @ (hessian @ step)
         return step if reached < violations @ violations else origin
 
@@ -49,13 +59,13 @@ class FactoredModel(Model):
         gain = self.violation(self.values) - self.violation(reached)
         values = reached - self.violations(reached)
         values[self.local.equalities :] -= (1 - ROOM) * gain / np.sqrt(len(values) or 1)
-        solution = self._solve(hessian, self.gradient + hessian @ start, values, radius, guess.multipliers, start=start)
+        program = self._program(hessian, self.gradient + hessian @ start, values, radius, start=start)
+        solution = self._solve(program, guess.multipliers)
         solved = self._solved(solution, radius)
-        return Solved(
-            start + solved.step if solution.feasible else normal,
-            solved.active,
-            solved.multipliers if solution.feasible else None,
-        )
+        if solution.feasible and solution.solved:
+            return solved._replace(step=start + solved.step)
+        lower = solution.feasible and solved.step @ (program.gradient + hessian @ solved.step / 2) < 0
+        return Solved(start + solved.step if lower else normal, solved.active)
 
     def multipliers(self, gradient: Array, solved: Solved | None) -> Array:
         """Least squares ignores signs and trusts the active set, so the subproblem's own may fit better."""
@@ -91,20 +101,28 @@ class FactoredModel(Model):
         pattern = self.local.pattern
         return np.zeros((len(self.free),) * 2) if pattern is None else pattern.split(0 * pattern.matrix.data)[0]
 
-    def _solve(
+    def _program(
         self,
         hessian: Matrix,
         gradient: Array,
         values: Array,
         radius: float,
-        multipliers: Array,
         *,
         softness: float = 0.0,
         start: Array | float = 0.0,
-    ) -> Solution:
+    ) -> Program:
         box = self.box if softness else self._loose_box
         lower, upper = box[0].clip(min=-radius) - start, box[1].clip(max=radius) - start
-        program = Program(hessian, gradient, self.jacobian, values, self.local.equalities, lower, upper, softness)
+        return Program(hessian, gradient, self.jacobian, values, self.local.equalities, lower, upper, softness)
+
+    def _face(self, guess: Guess, radius: float) -> tuple[Array, Array]:
+        """The last step's active set as a program has it, and the sides of its box that are the region's."""
+        (lower, upper), count = self._loose_box, len(self.values) - self.local.equalities
+        rows, held = np.split(np.isin(np.arange(count + len(lower)), guess.active), [count])
+        walls = np.concatenate([np.zeros(count, dtype=bool), lower <= -radius, upper >= radius])
+        return np.concatenate([rows, held & (-lower <= upper), held & (-lower > upper)]) & ~walls, walls
+
+    def _solve(self, program: Program, multipliers: Array) -> Solution:
         return solve_program(program, self._saddle, multipliers, ACCURACY, self.check)
 
     def _solved(self, solution: Solution, radius: float) -> Solved:

@@ -39,6 +39,7 @@ class Guess(NamedTuple):
 
     active: Array  # keys of rows, as the model gave them
     multipliers: Array  # in model units
+    near: bool  # whether that step was a Newton step, so that its active set is likely to stand
 
 
 class Solved(NamedTuple):
@@ -140,6 +141,10 @@ class Model(Linearisation, ABC):
 
     def newton_step(self, hessian: Matrix, radius: float, guess: Guess) -> Solved | None:
         """Both steps in one solve, where that is cheaper and the linearised rows can all be met in the region."""
+        return None
+
+    def shortened(self, solved: Solved, radius: float) -> Solved | None:
+        """A rejected step cut to a smaller region, where that serves and a new solve is dear."""
         return None
 
     @abstractmethod

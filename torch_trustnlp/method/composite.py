@@ -33,17 +33,20 @@ class Controls(Protocol):
     violation_cap: float
     multipliers: Array
     active: Array
+    near: bool
 
 
 Landing = Callable[["CompositeStep", Point], Point | None]
 
 
 def composite_step(
-    model: Model, point: Point, hessian: Matrix, controls: Controls, land: Landing
+    model: Model, point: Point, hessian: Matrix, controls: Controls, land: Landing, rejected: Solved | None
 ) -> CompositeStep | None:
     """The trial step for the current radius; None if it does not move x."""
-    guess = Guess(controls.active, controls.multipliers * model.units.objective / model.units.rows)
-    solved = model.newton_step(hessian, controls.radius, guess) or _two_steps(model, hessian, controls.radius, guess)
+    radius, multipliers = controls.radius, controls.multipliers * model.units.objective / model.units.rows
+    guess = Guess(controls.active, multipliers, controls.near and rejected is None)
+    solved = rejected and model.shortened(rejected, radius)
+    solved = solved or model.newton_step(hessian, radius, guess) or _two_steps(model, hessian, radius, guess)
     controls.active = solved.active
     x = model.destination(solved.step, point)
     step = model.step_to(x)

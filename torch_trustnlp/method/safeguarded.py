@@ -27,6 +27,7 @@ from .termination import Assessment, Tolerances, fritz_john, infeasible
 SMALLEST_PENALTY = 1e-6
 VIOLATION_CAP = 10.0  # times the first violation: far from feasibility the merit function may be unbounded
 PATIENCE = 10  # steps without progress before the method changes course
+DEAR_PATIENCE = 2  # or, where each takes many factorisations, before it settles for what rounding allows
 RESTORED = 0.1  # the share of the violation at which a feasibility phase ends
 PHASES = 8  # feasibility phases in one attempt
 RUNAWAY = 1e8  # growth of x at which an infeasible run is taken to be chasing the objective to infinity
@@ -40,6 +41,7 @@ class SafeguardedState(ExactState):
     floors: Array | float  # the variables' least units in the model
     weights: Array  # the constraints' units in the model
     active: Array  # keys of the rows that were active in the last step
+    near: bool = True  # whether that step ended inside the region
     violation_cap: float = math.inf
     origin: Array | None  # the start, until a second attempt has been made from it
     restore_below: float = 0.0  # positive during a feasibility phase
@@ -60,6 +62,7 @@ class Safeguarded(ExactMethod):
         self.state = state
         self._model: tuple[Model, Matrix] | None = None
         self._jump: Step | None = None
+        self._last: CompositeStep | None = None
         self._reset_tried = False
 
     @staticmethod
@@ -95,6 +98,8 @@ class Safeguarded(ExactMethod):
 
     def assess(self, point: Point) -> Assessment:
         state, tolerances = self.state, Tolerances.at(point, self.options)
+        if state.factored and state.settled and state.futile_steps >= DEAR_PATIENCE:
+            tolerances = tolerances.relaxed()
         assessment = self.test(point, state.multipliers, tolerances)
         # Multipliers that keep growing pass the KKT test all the way into a Fritz John point. Follow them there.
         if assessment.converged and state.growing and state.multiplier_size < DEGENERATE[tolerances.double] ** -1.5:
@@ -112,7 +117,9 @@ class Safeguarded(ExactMethod):
         model, hessian = self._model
         if state.restore_below:
             return feasibility_step(model, point, hessian, state.radius, self._land_restoring)
-        return composite_step(model, point, hessian, state, partial(self._land, point))
+        rejected = self._last.solved if self._last is not None and self._last.model is model else None
+        self._last = composite_step(model, point, hessian, state, partial(self._land, point), rejected)
+        return self._last
 
     def failed(self, point: Point, x: Tensor) -> None:
         """Bounds that this trial reached may be what it failed on, as with p log p. They are approached from now on."""
@@ -194,7 +201,7 @@ class Safeguarded(ExactMethod):
         multipliers = step.multipliers * units.rows / units.objective
         if not Local.at(trial, state.pattern, multipliers).finite:
             return None
-        state.multipliers, state.settled = multipliers, self._is_settled(point, step)
+        state.multipliers, state.near, state.settled = multipliers, step.interior, self._is_settled(point, step)
         self.learn(point, trial, state.multipliers)
         self._watch_multipliers(trial)
         violation = step.model.violation(units.rows * self.local(trial).constraints)
@@ -256,7 +263,7 @@ class Safeguarded(ExactMethod):
         """Only growth near feasibility counts: on the way there, gradients may shrink for harmless reasons."""
         state, size = self.state, self.multiplier_size(point, self.state.multipliers)
         state.growing = size > max(LARGE, GROWTH * state.multiplier_size) and point.violation < 1 / LARGE
-        state.growing_steps, state.multiplier_size = state.growing_steps + state.growing, size
+        state.growing_steps, state.multiplier_size = state.growing_steps + (state.growing and state.near), size
 
     def _unless_diverged(self, point: Point, assessment: Assessment) -> Assessment:
         if self.state.growing_steps < DIVERGING_STEPS or not assessment.converged:

@@ -209,18 +209,19 @@ def _decode(products: _Products, hits: Array, order: Array, random: np.random.Ge
     and hashes the new residues, which removes most of the false ones.
     """
     modulus = buckets = len(hits)
-    residues, rows = np.nonzero(hits)
+    rows, residues = np.nonzero(hits.T)
     shown = max(1, len(rows))
     passing = float(hits.sum(0) @ hits.sum(0)) / (shown * buckets)  # the chance that a false candidate survives
     branches, false = max(2, min(buckets, round(0.9 / max(passing, 1e-9)))), 0.0
     while len(rows) and (modulus < products.size or false > SPURIOUS):
         split = min(branches, math.ceil(products.size / modulus))
-        rows, residues = np.repeat(rows, split), (residues[:, None] + modulus * np.arange(split)).ravel()
+        table = random.integers(buckets, size=(modulus, split), dtype=np.int32)  # by the old residue and the branch
+        hits = _hits(products, table[order % modulus, order // modulus % split], buckets, random)
+        places = table[residues] + (buckets * rows)[:, None]
+        kept, branch = np.nonzero(hits.T.ravel().take(places))
+        rows, residues = rows[kept], residues[kept] + modulus * branch
+        rows, residues = rows[residues < products.size], residues[residues < products.size]
         modulus, false = modulus * split, (split * (1 + false) - 1) * min(passing, 0.6)
-        table = random.integers(buckets, size=modulus)
-        kept = _hits(products, table[order % modulus], buckets, random)[table[residues], rows]
-        kept &= residues < products.size
-        rows, residues = rows[kept], residues[kept]
     return rows, np.argsort(order)[residues]
 
 

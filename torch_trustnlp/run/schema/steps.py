@@ -30,7 +30,7 @@ KINDS = {
     "paper": kind(PaperState, f"{_EXACT} rho sigma"),
     "safeguarded": kind(
         SafeguardedState,
-        f"{_EXACT} floors weights active violation_cap origin restore_below phases reweighted marker futile_steps "
+        f"{_EXACT} floors weights active near violation_cap origin restore_below phases reweighted marker futile_steps "
         "multiplier_size growing growing_steps",
     ),
     "kinks": kind(KinkState, "route curvature radius penalty multipliers widths units former cuts failures"),
@@ -56,7 +56,7 @@ def _no_extremes() -> Saved:
 
 
 def _exact(old: Saved) -> Saved:
-    algebra = {"factored": False, "pattern": None, "singular": None, "floors": 1.0}
+    algebra = {"factored": False, "pattern": None, "singular": None, "floors": 1.0, "near": False}
     return {**old, **algebra, "extremes": _no_extremes(), "curvatures": 0.0, "settled": False}
 
 

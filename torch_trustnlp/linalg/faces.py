@@ -1,0 +1,46 @@
+"""A quadratic program near its solution, by the primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002).
+
+Once the active set is nearly known, one or two factorisations do the work of an interior solve's ten. The method has
+no guarantee, so it gives up as soon as it does not close in.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import Array, largest, norm
+from .interior import Program, Solution
+from .saddle import Saddle
+
+RIGID = 1e12  # the weight of a variable that is held, and the softness of a row that is ignored
+ACCURACY = 1e-10
+SLACK = 1e-6  # of the step, or of the largest force: a wrong side by less than this is rounding
+SHRINKING = 0.5  # the share of its wrong guesses that each face may leave
+
+
+def solve_on_faces(program: Program, saddle: Saddle, active: Array, walls: Array) -> Solution | None:
+    """Start from `active`, which is laid out as in a `Solution`. None if the step meets a bound among the `walls`."""
+    saddle.load(program.hessian, program.jacobian)
+    split, size, wrong = program.equalities, len(program.gradient), np.inf
+    while True:
+        inequalities, low, high = np.split(active, [-2 * size, -size])
+        rows, held = np.append(np.ones(split, dtype=bool), inequalities), low | high
+        if not saddle.factorise(RIGID * held, RIGID * ~rows):
+            return None
+        step = np.where(low, program.lower, np.where(high, program.upper, 0))
+        slope, values = program.gradient + program.hessian @ step, program.values + program.jacobian @ step
+        solution = saddle.solve(-np.append(slope * ~held, values * rows), ACCURACY)
+        step, multipliers = step + solution[:size] * ~held, solution[size:] * rows
+        reached = program.values + program.jacobian @ step
+        pulls = program.gradient + program.hessian @ step + saddle.transposed @ multipliers
+        excess = np.concatenate([reached[split:], program.lower - step, step - program.upper])
+        forces = np.concatenate([multipliers[split:], pulls, -pulls])
+        changes = np.where(active, forces < -SLACK * largest(pulls * held), excess > SLACK * largest(step))
+        if not norm(reached * rows) <= SLACK * (norm(values * rows) + norm(step)) or (changes & walls).any():
+            return None
+        if not changes.any():
+            multipliers[split:] = multipliers[split:].clip(min=0)
+            return Solution(step.clip(program.lower, program.upper), multipliers, active, feasible=True, solved=True)
+        if np.count_nonzero(changes) > SHRINKING * wrong:
+            return None
+        active, wrong = active ^ changes, float(np.count_nonzero(changes))
