@@ -12,7 +12,7 @@ from .arrays import Array, largest, norm
 from .interior import Program, Solution
 from .saddle import Saddle
 
-RIGID = 1e12  # the weight of a variable that is held, and the softness of a row that is ignored
+RIGID = 1e20  # the weight of a variable that is held, and the softness of a row that is ignored
 ACCURACY = 1e-10
 SLACK = 1e-6  # of the step, or of the largest force: a wrong side by less than this is rounding
 SHRINKING = 0.5  # the share of its wrong guesses that each face may leave

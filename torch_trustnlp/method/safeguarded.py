@@ -25,6 +25,7 @@ from .iteration import Step
 from .termination import Assessment, Tolerances, fritz_john, infeasible
 
 SMALLEST_PENALTY = 1e-6
+SPIKE = 1e3  # a penalty beyond this comes from one step's wild multipliers, and falls faster
 VIOLATION_CAP = 10.0  # times the first violation: far from feasibility the merit function may be unbounded
 PATIENCE = 10  # steps without progress before the method changes course
 DEAR_PATIENCE = 2  # or, where each takes many factorisations, before it settles for what rounding allows
@@ -188,7 +189,8 @@ class Safeguarded(ExactMethod):
             units = self._units(point, interior=state.origin is None and not state.reweighted)
             hessian = violation_curvature(local, point, units)
         else:
-            state.penalty = max(state.penalty / 2, SMALLEST_PENALTY)  # an early rise must not slow all later steps
+            # An early rise must not slow all later steps.
+            state.penalty = max(min(state.penalty / 2, math.sqrt(SPIKE * state.penalty)), SMALLEST_PENALTY)
             units, hessian = self._units(point, interior=False), self.hessian(point, state.multipliers)
             # Variables that nothing depends on stay exactly where they are.
             used = abs(local.gradient) + magnitudes(local.jacobian).sum(0) + magnitudes(hessian).sum(0) > 0

@@ -122,7 +122,8 @@ def find_pattern(point: Point) -> Pattern | None:
         return None
     shake = SHAKE * point.x.abs().clamp(min=1) * parameters.noise(0).tanh()
     for scale in (1.0, 1e-3):
-        nearby = point.problem.evaluate(parameters.move_inside(point.x + scale * shake, from_boundary=True))
+        x = point.x + scale * shake  # reflected at bounds, where projected neighbours would be equal again
+        nearby = point.problem.evaluate(parameters.move_inside(2 * parameters.project(x) - x, from_boundary=True))
         if nearby.finite:
             return _detect(_Products(nearby, multipliers), None)
     return _detect(_Products(point, multipliers), None)
