@@ -13,13 +13,19 @@ from .interior import Program, Solution
 from .saddle import Saddle
 
 RIGID = 1e20  # the weight of a variable that is held, and the softness of a row that is ignored
-ACCURACY = 1e-10
-SLACK = 1e-6  # of the step, or of the largest force: a wrong side by less than this is rounding
+ACCURACY = 1e-8
+SLACK = 1e-6  # of the step: how far it may cross a row that is not held
+ROUNDING = 1e-11  # of the largest force. A wrong sign does not shrink with the step, and would block the KKT test
 SHRINKING = 0.5  # the share of its wrong guesses that each face may leave
 
 
-def solve_on_faces(program: Program, saddle: Saddle, active: Array, walls: Array) -> Solution | None:
-    """Start from `active`, which is laid out as in a `Solution`. None if the step meets a bound among the `walls`."""
+def solve_on_faces(
+    program: Program, saddle: Saddle, multipliers: Array, active: Array, walls: Array
+) -> Solution | None:
+    """Start from these `multipliers` and `active` rows, as in a `Solution`. None if the step meets one of the `walls`.
+
+    Each solve is for the change in the multipliers, so that its error shrinks with the step.
+    """
     saddle.load(program.hessian, program.jacobian)
     split, size, wrong = program.equalities, len(program.gradient), np.inf
     while True:
@@ -28,14 +34,15 @@ def solve_on_faces(program: Program, saddle: Saddle, active: Array, walls: Array
         if not saddle.factorise(RIGID * held, RIGID * ~rows):
             return None
         step = np.where(low, program.lower, np.where(high, program.upper, 0))
-        slope, values = program.gradient + program.hessian @ step, program.values + program.jacobian @ step
+        multipliers, values = multipliers * rows, program.values + program.jacobian @ step
+        slope = program.gradient + program.hessian @ step + saddle.transposed @ multipliers
         solution = saddle.solve(-np.append(slope * ~held, values * rows), ACCURACY)
-        step, multipliers = step + solution[:size] * ~held, solution[size:] * rows
+        step, multipliers = step + solution[:size] * ~held, multipliers + solution[size:] * rows
         reached = program.values + program.jacobian @ step
         pulls = program.gradient + program.hessian @ step + saddle.transposed @ multipliers
         excess = np.concatenate([reached[split:], program.lower - step, step - program.upper])
         forces = np.concatenate([multipliers[split:], pulls, -pulls])
-        changes = np.where(active, forces < -SLACK * largest(pulls * held), excess > SLACK * largest(step))
+        changes = np.where(active, forces < -ROUNDING * largest(forces * active), excess > SLACK * largest(step))
         if not norm(reached * rows) <= SLACK * (norm(values * rows) + norm(step)) or (changes & walls).any():
             return None
         if not changes.any():

@@ -33,7 +33,7 @@ class FactoredModel(Model):
     def newton_step(self, hessian: Matrix, radius: float, guess: Guess) -> Solved | None:
         program, solution = self._program(hessian, self.gradient, self.values, radius), None
         if guess.near:
-            solution = solve_on_faces(program, self._saddle, *self._face(guess, radius))
+            solution = solve_on_faces(program, self._saddle, guess.multipliers, *self._face(guess, radius))
         solution = solution or self._solve(program, guess.multipliers)
         return self._solved(solution, radius)._replace(met=True) if solution.feasible and solution.solved else None
 

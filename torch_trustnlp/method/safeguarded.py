@@ -42,7 +42,7 @@ class SafeguardedState(ExactState):
     floors: Array | float  # the variables' least units in the model
     weights: Array  # the constraints' units in the model
     active: Array  # keys of the rows that were active in the last step
-    near: bool = True  # whether that step ended inside the region
+    near: bool = False  # whether that step ended inside the region
     violation_cap: float = math.inf
     origin: Array | None  # the start, until a second attempt has been made from it
     restore_below: float = 0.0  # positive during a feasibility phase
