@@ -39,7 +39,7 @@ def train(constrained: bool, device: str, rows: int, steps: int) -> dict:
 
 def main(argv: list[str] | None = None) -> dict:
     args = parse(__doc__, __file__, argv)
-    size = (2_000, 5) if args.quick else (26_000, 15)
+    size = (4_000, 3) if args.quick else (26_000, 8)
     free, fair = train(False, args.device, *size), train(True, args.device, *size)
 
     print(fair["result"], end="\n\n")

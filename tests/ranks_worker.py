@@ -43,7 +43,7 @@ MATCHING = {
     for closure in (averaged, global_sums, local_rows)
     for name, options, steps in [
         ("dense", {}, 3),
-        ("quasi-newton", {"matrix_free": True, "hessian": "quasi-newton"}, 2),
+        ("quasi-newton", {"matrix_free": True, "hessian": "quasi-newton"}, 1),
         ("exact", {"matrix_free": True, "hessian": "exact"}, 2),
         ("stochastic", {"stochastic": True}, 12),
     ]

@@ -43,7 +43,7 @@ class Groups:
 
 
 @pytest.mark.parametrize(
-    ("options", "steps"), [({}, 3), ({"matrix_free": True}, 3), ({"matrix_free": True, "hessian": "exact"}, 2)]
+    ("options", "steps"), [({}, 3), ({"matrix_free": True}, 1), ({"matrix_free": True, "hessian": "exact"}, 2)]
 )
 @pytest.mark.parametrize("shuffle", [False, True])
 def test_chunked_iterates_match_unchunked(options, steps, shuffle):

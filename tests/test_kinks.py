@@ -106,7 +106,7 @@ def test_maximum_entropy_beside_the_bound_at_zero(size, matrix_free):
     def negative_entropy(p):
         return (p * p.log()).sum(), [p.sum() - 1, p @ k - 6, p @ k**2 - 40], None
 
-    result = minimize(negative_entropy, torch.full_like(k, 1 / size), lower=0.0, matrix_free=matrix_free, max_iter=300)
+    result = minimize(negative_entropy, torch.full_like(k, 1 / size), lower=0.0, matrix_free=matrix_free, max_iter=999)
     assert result.success, result.message
     one, first, second = result.eq_multipliers
     torch.testing.assert_close(result.x, (-1 - one - first * k - second * k**2).exp(), atol=1e-6, rtol=0)

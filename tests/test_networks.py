@@ -152,3 +152,22 @@ def test_a_counted_rate_holds_on_the_full_batch(layered):
     assert 0.27 <= (model(x) > 0).float().mean() <= 0.3 + 1e-6
     assert result.violation <= 1e-6
     assert result.objective < 0.55  # a constant score that keeps the rate costs log(2)
+
+
+def test_equalities_along_a_curve_are_met_although_nearly_dependent():
+    model, line = network().double(), torch.linspace(-1, 1, 30, dtype=torch.float64)
+    inside, rim = torch.randn(50, 4, dtype=torch.float64), torch.nn.functional.pad(line[:, None], (0, 3), value=1.0)
+
+    def closure():
+        return model(inside).square().mean(), model(rim)[:, 0] - (3 * line).sin(), None
+
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=6, callback=lambda r: r.violation <= 1e-4)
+    assert result.violation <= 1e-4
+
+
+def test_a_few_rows_need_no_second_derivative():
+    model, x = network(), torch.randn(50, 4)
+    result = TrustRegionNLP(model.parameters()).solve(
+        lambda: (model(x).square().mean() + decay(model), model(x).mean() - 1, None), max_iter=2
+    )
+    assert (result.jacobian_products, result.hessian_products) == (0, 0)

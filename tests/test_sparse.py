@@ -9,6 +9,7 @@ import torch
 from scipy import sparse
 
 from torch_trustnlp import Status, TrustRegionNLP, minimize
+from torch_trustnlp.linalg.faces import solve_on_faces
 from torch_trustnlp.linalg.interior import Program, solve_program
 from torch_trustnlp.linalg.saddle import DenseSaddle, SparseSaddle
 from torch_trustnlp.problem.ledger import Ledger
@@ -184,3 +185,20 @@ def test_a_sparse_run_resumes_bit_for_bit(tmp_path):
         optimizer = TrustRegionNLP([x])
         optimizer.load_state_dict(torch.load(tmp_path / "run.pt", weights_only=True))
     assert_identical(x.detach(), whole.x)
+
+
+def test_a_face_releases_a_bound_whose_force_is_slightly_wrong():
+    """Beside a force a million times larger, it must not pass for rounding: the KKT test would then never hold."""
+    program = Program(np.eye(3), np.array([1.0, -1e-6, 0.5]), np.zeros((0, 3)), np.zeros(0), 0, np.zeros(3), np.ones(3))
+    low, walls = np.array([True, True, False, False, False, False]), np.zeros(6, dtype=bool)
+    solution = solve_on_faces(program, DenseSaddle(), np.zeros(0), low, walls)
+    assert solution.step == pytest.approx([0, 1e-6, 0], abs=1e-15)
+    assert solution.active.tolist() == [True, False, True, False, False, False]
+    assert solve_on_faces(program, DenseSaddle(), np.zeros(0), low, ~low) is None
+
+
+def test_second_differences_with_huge_multipliers_are_no_fritz_john_point():
+    """The concave majorant of a parabola's ends. Its multipliers are n² times the objective's gradient."""
+    t = torch.linspace(0, 1, 3000, dtype=torch.float64)
+    result = solved(lambda x: (x.mean() + (x - t * t).square().mean(), x[[0, -1]] - t[[0, -1]], x.diff(n=2)), t * t)
+    torch.testing.assert_close(result.x, t, atol=1e-6, rtol=0)

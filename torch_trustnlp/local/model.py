@@ -13,10 +13,9 @@ from torch import Tensor
 
 from ..linalg.arrays import Array, norm, to_device, to_host
 from ..linalg.matrices import Matrix, scaled
+from ..problem.parameters import TO_BOUNDARY
 from ..problem.problem import Point
 from .derivatives import Local
-
-TO_BOUNDARY = 0.99  # the share of its distance to a singular bound that a variable may cover in one step
 
 
 class Units(NamedTuple):

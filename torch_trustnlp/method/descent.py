@@ -139,6 +139,9 @@ def _try(direction: Direction, radius: float, model: Model, merit: PointMerit) -
     x = parameters.project(torch.addcmul(point.x, vector, share))
     step, trial = x - point.x, point.problem.evaluate(x)
     t, length, slope = map(float, trial.fetch(share, full, model.gradient @ step))
+    if not trial.finite and (short := parameters.short_of_bounds(point.x, x)) is not None:  # as with p log p
+        x, step, trial = short, short - point.x, point.problem.evaluate(short)
+        slope = float(model.gradient @ step)
     if not (slope != 0 and 0 < t * length < math.inf):
         return None
     # Bounds and rounding bend the step. The model's curvature is kept in proportion to its slope.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..linalg.arrays import Array, largest, norm, to_host
 from ..linalg.krylov import negative_curvature
-from ..local.products.scales import probed, row_sizes
+from ..local.products.scales import probed, rates, reaches, row_sizes
 from ..options import Options
 from ..problem.audit import undifferentiable_start
 from ..problem.problem import Point
@@ -41,7 +41,8 @@ class Gauge:
         gradient = point.gradient()
         if not math.isfinite(size := largest(gradient)):
             raise undifferentiable_start(point)
-        sizes, shifts = row_sizes(point), _reaches(point, point.x)
+        push = rates(point)
+        sizes, shifts = row_sizes(point, push), reaches(push, point.x)
         scales = Scales(size, size, 0.0, sizes, shifts, torch.full_like(sizes, math.inf))
         extremes = Extremes(point.x.abs(), gradient.abs())
         return Gauge(scales, extremes, point.objective, to_host(shifts), norm(point.x)), gradient
@@ -63,7 +64,7 @@ class Gauge:
 
     def with_rounding_at(self, point: Point) -> Gauge:
         """The rows' rounding grows with x, and normal steps must not aim below it."""
-        shifts = _reaches(point := point.recorded(), point.x)
+        shifts = reaches(rates(point.recorded()), point.x)
         scales = self.scales._replace(constraint_shifts=shifts)
         return replace(self, scales=scales, shifts=to_host(shifts), extent=norm(point.x))
 
@@ -91,7 +92,7 @@ class Gauge:
             scales = self.measured(point, multipliers, tolerances.options).scales
         if assessment.verdict:
             extremes = self.extremes.including(point.x, own := point.gradient())
-            scales = scales._replace(reaches=_reaches(point, extremes.x))
+            scales = scales._replace(reaches=reaches(rates(point), extremes.x))
             assessment = kkt_test(point, gradient, multipliers, scales, tolerances)
             if assessment.verdict:
                 pulls = probed(lambda mix: point.gradient(mix, objective=False), multipliers)
@@ -131,12 +132,3 @@ class Gauge:
             return (nearby.gradient(multipliers) - gradient) / share
 
         return probed(difference, sizes).clamp(max=SINGULAR**0.5 * self.scales.reference)
-
-
-def _reaches(point: Point, sizes: Tensor) -> Tensor:
-    """About |J| sizes. Terms of one sign add up, which random signs would miss."""
-    return (
-        probed(point.push, sizes) + point.push(sizes).abs().nan_to_num(0, 0, 0)
-        if point.layout.size
-        else point.constraints
-    )

@@ -28,8 +28,8 @@ from .restoration import PULLED_INEQUALITIES, Restoration
 from .termination import FEASIBILITY, Assessment, Tolerances, infeasible, stalled, stopped_improving
 
 FAR = 0.5  # the length of the Cauchy step on the violation
-MOVES = {"quasi-newton": 10, "gauss-newton": 5, "exact": 3}  # in a tangential step, at least
-MOVES_PER_PASS, MOST_ROUNDS = 1.5, 5  # cheap moves go on until the normal steps take a quarter of the passes
+MOVES = {"quasi-newton": 15, "gauss-newton": 5, "exact": 3}  # in a tangential step, at least
+MOVES_PER_PASS, MOST_ROUNDS = 1.5, 4  # cheap moves go on until the normal steps take a quarter of the passes
 STAGNANT = 0.9
 DEBT = 0.02  # of the objective, for what feasibility will add to it
 RUNAWAY = 2.0  # times the size of x: this far from feasibility the merit function may be unbounded

@@ -15,15 +15,29 @@ from ..local.products.normal import normal_step
 from ..local.products.rows import StoredRows, gradients
 from ..problem.problem import Point
 
-ROUNDS = 24
+ROUNDS = 60  # equalities along a curve are nearly dependent, and need this many from afar
+HEAVY = 100.0  # times the usual damping
+CORRECTIONS, MENDING = 5, 0.7  # in a round, for as long as each leaves at most this share
 FAST = 0.3  # gradients are kept for as long as a round leaves at most this share of the violation
-HOPELESS = 0.9  # a damped round that leaves this share shows a point too far away
+HOPELESS = 0.97  # a heavily damped round that leaves this share shows a point too far away
 DETOUR = 1.5  # across a kink the violation may rise by this much, because the next round then has both sides
 OVERSHOOT = 0.1  # inequalities aim this share of the violation inside, and twice as far after each slow round
 FIRST_SHARE = 0.1  # of that, in the first round: its violation is the largest, and so is the cost of going inside
 PULLED_EQUALITIES, PULLED_INEQUALITIES, SAMPLED_ROWS = 128, 32, 256  # the most that are worth storing
 FEW_PULLS = 8
 REPRESENTED = 8  # violated inequalities that one stored row may stand for: neighbouring samples move together
+
+
+@dataclass
+class _Search:
+    """What one restoration carries from round to round."""
+
+    inverse: Inverse | None  # the model's metric, until the plain one takes over
+    rows: StoredRows | None = None
+    taken_at: Point | None = None
+    stale: bool = True  # whether the rows should be taken anew
+    caution: float = 1.0  # scales the damping
+    overshoot: float = OVERSHOOT
 
 
 @dataclass
@@ -51,50 +65,66 @@ class Restoration:
     def restore(
         self, point: Point, inverse: Inverse | None, multipliers: Array, too_dear: Callable[[Point], bool]
     ) -> Point:
-        """The last of a series of ever more feasible points.
+        """The last of a series of ever more feasible points, by Levenberg-Marquardt steps in the model's metric.
 
         The first round also takes rows with a multiplier up to their boundary, where the objective is lower.
         """
-        split, rows, taken_at, stale, caution, overshoot = point.layout.equalities, None, None, True, 1.0, OVERSHOOT
+        split, search = point.layout.equalities, _Search(inverse)
         pressing = np.where(np.arange(len(multipliers)) < split, 0, multipliers)
-        step: Tensor | None
-        for count in range(ROUNDS):
+        for count in range(ROUNDS if split else ROUNDS // 2):
             if (abs(self.violations(point)) <= self.limits / 2).all() and not pressing.any():
                 break
-            distance, values = self.distance(point), point.host_constraints
-            targets = values + self._margins(point, overshoot * (1 if count else FIRST_SHARE))
-            if (index := self._working_set(point, pressing)) is None:
-                weights = upload(1 / self.sizes, point.constraints)
-                step = normal_step(point.recorded(), upload(targets, weights), weights) / math.sqrt(max(1.0, caution))
-                taken_at = point
-            else:
-                if rows is None or (taken_at is not point and (stale or rows.lacks(index[values[index] > 0]))):
-                    rows, taken_at = self._stored(point.recorded(), index, rows), point
-                    rows.measure(self._metric(point, inverse))
-                reach = min(1.0, distance / max(1.0, self.extent)) ** 2 if split else 0.0
-                damping = max(point.eps, 1e-14, caution * reach if split else 0.01 * (caution - 1))
-                step = rows.step(targets[rows.index], pressing[rows.index], damping)
-            trial = point if step is None else point.problem.evaluate(point.parameters.project(point.x + step))
-            left = self.distance(trial) / (distance or math.ulp(0))
-            if rows is not None and inverse is not None and count == 0 and too_dear(trial):
-                rows.measure(self._metric(point, inverse := None))  # where a model is flat its steps may be very long
+            trial = self._trial(point, search, pressing, search.overshoot * (1 if count else FIRST_SHARE))
+            left = self.distance(trial) / (self.distance(point) or math.ulp(0))
+            in_model = search.rows is not None and search.inverse is not None
+            if in_model and count == 0 and too_dear(trial):
+                self._measure(point, search, None)  # where a model is flat its steps may be very long
             elif trial is not point and left < (1 if split else DETOUR):
-                stale, hopeless, caution = left > FAST, left > HOPELESS and caution > 100, caution / 4
-                overshoot, point = min(1.0, overshoot * (1 + stale)), trial
-                if too_dear(point) or hopeless or (stale and self.holds(point)):
+                point, search.stale, hopeless = trial, left > FAST, left > HOPELESS and search.caution > HEAVY
+                search.caution, search.overshoot = search.caution / 2, min(1.0, search.overshoot * (1 + search.stale))
+                if too_dear(point) or hopeless or (search.stale and self.holds(point)):
                     break
             elif pressing.any():
                 point = trial if trial.finite and trial.objective < point.objective else point
-            elif self.holds(point) or caution > 1e8 or (not split and caution > 100):
+            elif self.holds(point) or search.caution > (HEAVY**4 if split else HEAVY):
                 break
-            elif taken_at is not point:
-                stale = True
-            elif rows is not None and inverse is not None and (not split or inverse.free is not None):
-                rows.measure(self._metric(point, inverse := None))
+            elif search.taken_at is not point:
+                search.stale = True
+            elif in_model and search.inverse is not None and (not split or search.inverse.free is not None):
+                self._measure(point, search, None)
             else:
-                caution, overshoot = 10 * (caution if split else max(1.0, caution)), OVERSHOOT
-            stale, pressing = stale and not pressing.any(), 0 * pressing
+                search.caution, search.overshoot = 10 * max(search.caution, 0 if split else 1), OVERSHOOT
+            search.stale, pressing = search.stale and not pressing.any(), 0 * pressing
         return point
+
+    def _trial(self, point: Point, search: _Search, pressing: Array, overshoot: float) -> Point:
+        """The end of one normal step, or `point` if there is none."""
+        values, distance, split = point.host_constraints, self.distance(point), point.layout.equalities
+        targets = values + self._margins(point, overshoot)
+        if (index := self._working_set(point, pressing)) is None:
+            weights, search.taken_at = upload(1 / self.sizes, point.constraints), point
+            step = normal_step(point.recorded(), upload(targets, weights), weights)
+            return _moved(point, step / math.sqrt(max(1.0, search.caution)))
+        rows = search.rows
+        if rows is None or (search.taken_at is not point and (search.stale or rows.lacks(index[values[index] > 0]))):
+            rows = search.rows = self._stored(point.recorded(), index, rows)
+            search.taken_at = point
+            self._measure(point, search, search.inverse)
+        reach = min(1.0, distance / max(1.0, self.extent)) ** 2
+        damping = max(point.eps, 1e-14, search.caution * reach if split else (search.caution - 1) / HEAVY)
+        trial = _moved(point, rows.step(targets[rows.index], pressing[rows.index], damping))
+        if split and trial is not point and self.distance(trial) > FAST * distance:
+            return self._corrected(trial, rows, HEAVY * damping)
+        return trial
+
+    def _corrected(self, trial: Point, rows: StoredRows, damping: float) -> Point:
+        """A long step along nearly dependent rows bends the others. Short steps with the same gradients mend those."""
+        for _ in range(CORRECTIONS if trial.finite else 0):
+            falls, before = trial.host_constraints[rows.index], self.distance(trial)
+            trial = min(trial, _moved(trial, rows.step(falls, 0 * falls, damping)), key=self.distance)
+            if self.distance(trial) > MENDING * before:
+                break
+        return trial
 
     def violations(self, point: Point) -> Array:
         values, split = point.host_constraints, point.layout.equalities
@@ -132,11 +162,21 @@ class Restoration:
         assert rows is not None
         return StoredRows(index, rows, self.sizes[index], point.layout.equalities, earlier, self.room - len(index))
 
-    def _metric(self, point: Point, inverse: Inverse | None) -> Callable[[Tensor], Tensor]:
+    def _measure(self, point: Point, search: _Search, inverse: Inverse | None) -> None:
         """The model's metric and bounds disturb the objective least. The plain one takes the shortest steps."""
-        free, shares = self._free(point), point.parameters.relative_lr
+        free, shares, search.inverse = self._free(point), point.parameters.relative_lr, inverse
+        assert search.rows is not None
         if inverse is not None:
             held = free if free is None or inverse.free is None else free & inverse.free
-            return lambda rows: inverse.solve(rows, held)
-        weights = free if shares is None else shares**2 * (1 if free is None else free)
-        return lambda rows: rows if weights is None else rows * weights
+            search.rows.measure(lambda rows: inverse.solve(rows, held))
+        else:
+            weights = free if shares is None else shares**2 * (1 if free is None else free)
+            search.rows.measure(lambda rows: rows if weights is None else rows * weights)
+
+
+def _moved(point: Point, step: Tensor | None) -> Point:
+    if step is None:
+        return point
+    trial = point.problem.evaluate(point.parameters.project(point.x + step))
+    short = None if trial.finite else point.parameters.short_of_bounds(point.x, trial.x)
+    return trial if short is None else point.problem.evaluate(short)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..linalg.arrays import Array, largest, to_device, to_host
 from ..linalg.matrices import Matrix, magnitudes, row_maxima, scaled
 from ..local.derivatives import Local
-from ..local.model import Model, Units, shares
+from ..local.model import Model, Solved, Units, shares
 from ..options import Options
 from ..problem.problem import Point
 from ..problem.sparsity import Pattern
@@ -63,7 +63,7 @@ class Safeguarded(ExactMethod):
         self.state = state
         self._model: tuple[Model, Matrix] | None = None
         self._jump: Step | None = None
-        self._last: CompositeStep | None = None
+        self._last: tuple[Model, Solved] | None = None
         self._reset_tried = False
 
     @staticmethod
@@ -118,9 +118,10 @@ class Safeguarded(ExactMethod):
         model, hessian = self._model
         if state.restore_below:
             return feasibility_step(model, point, hessian, state.radius, self._land_restoring)
-        rejected = self._last.solved if self._last is not None and self._last.model is model else None
-        self._last = composite_step(model, point, hessian, state, partial(self._land, point), rejected)
-        return self._last
+        rejected = self._last[1] if self._last is not None and self._last[0] is model else None
+        trial = composite_step(model, point, hessian, state, partial(self._land, point), rejected)
+        self._last = None if trial is None else (model, trial.solved)
+        return trial
 
     def failed(self, point: Point, x: Tensor) -> None:
         """Bounds that this trial reached may be what it failed on, as with p log p. They are approached from now on."""

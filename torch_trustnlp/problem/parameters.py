@@ -19,6 +19,7 @@ from .wrappers import refuse_sharded
 
 Group = dict[str, Any]
 
+TO_BOUNDARY = 0.99  # the share of its distance to a singular bound that a variable may cover in one step
 INTERIOR_MARGIN = 1e-2  # how far inside a start is moved: functions are often singular on their bounds
 
 
@@ -146,6 +147,12 @@ class Parameters:
         margin = INTERIOR_MARGIN * torch.minimum(x.clamp(lower, upper).abs().clamp(min=1), upper - lower)
         below, above = (x <= lower, x >= upper) if from_boundary else (x < lower, x > upper)
         return self.project(torch.where(below, lower + margin, torch.where(above, upper - margin, x)))
+
+    def short_of_bounds(self, start: Tensor, x: Tensor) -> Tensor | None:
+        """With the entries that have arrived at a bound since `start` a little before it. None if there are none."""
+        if self.bounds is None or not (arrived := (x != start) & ((x <= self.bounds[0]) | (x >= self.bounds[1]))).any():
+            return None
+        return torch.where(arrived, x + (1 - TO_BOUNDARY) * (start - x), x)
 
     def blocked(self, x: Tensor, gradient: Tensor) -> Tensor | None:
         """The entries that a bound keeps from moving against `gradient`."""

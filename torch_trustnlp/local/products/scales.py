@@ -23,15 +23,28 @@ def probed(product: Callable[[Tensor], Tensor], sizes: Tensor, draws: int = 2) -
     return (reduce(torch.add, squares) / draws).sqrt().nan_to_num(0, 0, 0)
 
 
-def row_sizes(point: Point) -> Tensor:
+def rates(point: Point) -> Callable[[Tensor], Tensor]:
+    """Jv. A few rows are pulled, which costs less than pushes and needs no second derivative."""
+    if point.layout.size > PROBES:
+        return point.push
+    rows = point.rows(point.outputs.constraints)
+    return lambda vector: (rows @ vector).to(point.constraints.dtype)
+
+
+def reaches(push: Callable[[Tensor], Tensor], sizes: Tensor) -> Tensor:
+    """About |J| sizes. Terms of one sign add up, which random signs would miss."""
+    return probed(push, sizes) + push(sizes).abs().nan_to_num(0, 0, 0)
+
+
+def row_sizes(point: Point, push: Callable[[Tensor], Tensor]) -> Tensor:
     """Positive units for the rows at a start. A gradient may vanish by accident, so a row's value counts too."""
     if not point.layout.size:
         return point.constraints
     if not point.gradient(torch.ones_like(point.constraints), objective=False).isfinite().all():
         raise undifferentiable_start(point)
-    lengths = probed(point.push, torch.ones_like(point.x), PROBES)
+    lengths = probed(push, torch.ones_like(point.x), PROBES)
     if any(_is_mixed(lengths[block.rows]) for block in point.layout.blocks):
-        lengths = probed(point.push, torch.ones_like(point.x), MORE_PROBES)
+        lengths = probed(push, torch.ones_like(point.x), MORE_PROBES)
     audit_flat_rows(point, lengths == 0)
     sizes = torch.maximum(lengths, 1e-2 * point.constraints.abs() / max(1.0, norm(point.x)))
     for block in point.layout.blocks:
