@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ..linalg.arrays import Array, largest, norm, to_host, upload
 from ..local.products.gauss_newton import GaussNewton, approximation, jacobian_is_cheap
-from ..local.products.metric import Metric
+from ..local.products.metric import LONG, Metric
 from ..local.products.models import GaussNewtonProducts, Newton, QuasiNewton
 from ..options import WORKING_VECTORS, Options
 from ..problem.audit import is_repeatable
@@ -18,6 +19,7 @@ from ..problem.layers import find_samples
 from ..problem.problem import Point
 from .balance import Extremes
 from .descent import Builder, Descended, PointMerit, descend
+from .escape import jump
 from .gauge import Gauge
 from .iteration import EvaluatedStep, Method, Step
 from .merit import Merit, reduction_ratio
@@ -60,6 +62,7 @@ class NetworkState:
     gauge: Gauge
     pace: Pace = field(default_factory=Pace)
     progress: Progress
+    origin: Tensor | None  # the start, until a second attempt has been made from it
 
 
 class Network(Method):
@@ -94,6 +97,7 @@ class Network(Method):
             metric=Metric.start(point, options.max_vectors),
             gauge=gauge,
             progress=Progress(),
+            origin=None if len(point.x) > LONG else point.x,
         )
 
     @staticmethod
@@ -108,6 +112,7 @@ class Network(Method):
         state = self.state
         state.gauge = state.gauge.tightened(point, self._merit(point).gradient(point))
         state.progress, state.pace, state.radius = Progress(), Pace(state.pace.passes), max(state.radius, 1e-2)
+        state.origin = None
 
     def assess(self, point: Point) -> Assessment:
         state, assessment = self.state, self._test(point, Tolerances.at(point, self.options))
@@ -119,8 +124,8 @@ class Network(Method):
     def propose(self, point: Point) -> Step | None:
         state = self.state
         if self._jump is not None:
-            jump, self._jump = self._jump, None
-            return jump
+            step, self._jump = self._jump, None
+            return step
         if state.progress.is_stuck or point.parameters.lr == 0:
             return None
         self._metric = self._metric or state.metric.opened()
@@ -216,9 +221,9 @@ class Network(Method):
         if not assessment.feasible and not point.parameters.has_zero_lr:
             weights = upload(1 / state.sizes, point.constraints)
             if state.gauge.violation_is_stationary(point, weights):
-                if (jump := state.gauge.escape(point, weights, self._land_after_jump)) is None:
+                self._jump = state.gauge.escape(point, weights, self._land_after_jump) or self._restart(point)
+                if self._jump is None:
                     return infeasible(assessment, point, weights)
-                self._jump = jump
         switch = self.options.hessian == "auto" and point.problem.ledger.second_order and not point.trace.proxied
         if state.progress.is_slow and (state.curvature == "exact" or not switch) and self._jump is None:
             return stopped_improving(assessment, state.progress.work, tolerances)
@@ -239,6 +244,13 @@ class Network(Method):
         state.progress, state.radius, self._working = progress, 1.0, None
         state.penalty /= LARGEST_CHANGE**2 if assessment.feasible else 1
         return None
+
+    def _restart(self, point: Point) -> Step | None:
+        """The objective may have led into a bad basin of the violation. The second attempt has a far higher penalty."""
+        origin, self.state.origin = self.state.origin, None
+        if origin is None or origin.equal(point.x):
+            return None
+        return jump(point, point.problem.evaluate(point.parameters.project(origin)), self._land_after_jump)
 
     def _merit(self, point: Point) -> PointMerit:
         state = self.state
@@ -311,12 +323,8 @@ class Network(Method):
         if not math.isfinite(largest(trial.gradient(trial.constraints.new_ones(trial.layout.size)))):
             return None
         state, fresh = self.state, self.start(trial, self.options, self.state.curvature)
-        state.sizes, state.multipliers, state.gauge, state.pace = (
-            fresh.sizes,
-            fresh.multipliers,
-            fresh.gauge,
-            fresh.pace,
-        )
+        state.sizes, state.multipliers = fresh.sizes, fresh.multipliers
+        state.gauge, state.pace, state.radius, self._working = fresh.gauge, fresh.pace, 1.0, None
         state.penalty, self._metric = fresh.penalty * 10.0 ** (2 + state.progress.recoveries), None
         state.metric = fresh.metric
         return trial

@@ -37,7 +37,9 @@ KINDS = {
     "cuts": kind(Cuts, "functions x values gradients"),
     "pattern": kind(Pattern, "starts columns colours full_rows noise"),
     "extremes": kind(Extremes, "x gradient"),
-    "matrix-free": kind(NetworkState, "curvature radius penalty multipliers sizes samples metric gauge pace progress"),
+    "matrix-free": kind(
+        NetworkState, "curvature radius penalty multipliers sizes samples metric gauge pace progress origin"
+    ),
     "metric": kind(Metric, "secants whitening samples damping"),
     "secants": kind(Secants, "steps changes inverse count"),
     "whitening": kind(Whitening, "shapes covariances roots"),
@@ -69,6 +71,7 @@ def _network(old: Saved) -> Saved:
         **{name: old[name] for name in ("kind", "curvature", "radius", "penalty")},
         **{name: {"kind": "array", "value": old[name]} for name in ("multipliers", "sizes")},
         "samples": None,
+        "origin": None,
         "metric": {"kind": "metric", **metric, "samples": old["whitening"]["samples"]},
         "gauge": {
             "kind": "gauge",
