@@ -10,11 +10,12 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from threadpoolctl import threadpool_limits
 from torch import backends, nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_trustnlp import Status, TrustRegionNLP, data_sum, minimize, per_sample
-from torch_trustnlp.problem.backends import without_tf32
+from torch_trustnlp.problem.backends import _private_blas, without_tf32
 
 from .setups import Fit, flat
 
@@ -133,6 +134,18 @@ def test_steps_in_two_threads_may_overlap_in_any_order():
         first_out.set()
         second.result()
     assert settings() == before
+
+
+def test_numpys_own_blas_has_one_thread_during_a_step_only():
+    def threads():
+        return {library["num_threads"] for library in _private_blas().info()}
+
+    if not threads():
+        pytest.skip("NumPy shares its BLAS with torch")
+    seen = []
+    with threadpool_limits(2, user_api="blas"):
+        minimize(lambda x: seen.append((*threads(), torch.get_num_threads())) or x @ x, [1.0, 2.0])
+        assert (seen[-1], threads()) == ((1, torch.get_num_threads()), {2})
 
 
 def test_tf32_is_switched_off_and_back():

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 import qdldl
+import torch
 from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from .arrays import Array, norm
 from .matrices import Matrix, magnitudes, row_indices, squares
@@ -120,18 +121,18 @@ class SparseSaddle(Saddle):
 
 
 class DenseSaddle(Saddle):
-    """One Cholesky factorisation of H + diag(primal) + J' diag(dual)⁻¹ J."""
+    """One Cholesky factorisation of H + diag(primal) + J' diag(dual)⁻¹ J. It is torch's, which has the threads."""
 
     def _factorise(self, primal: Array, dual: Array) -> bool:
         self._softness = dual
-        matrix = np.array(self.hessian, order="F")
-        matrix[np.diag_indices_from(matrix)] += primal
-        if len(dual):
-            matrix = blas.dsyrk(1.0, self.transposed / np.sqrt(dual), 1.0, matrix, overwrite_c=True)
-        self._factor, failed = lapack.dpotrf(matrix, overwrite_a=True, clean=False)
+        rows = torch.from_numpy(self.jacobian / np.sqrt(dual)[:, None])
+        matrix = torch.addmm(torch.from_numpy(self.hessian), rows.T, rows)
+        matrix.diagonal().add_(torch.from_numpy(primal))
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        self._factor = factor.numpy()
         return not failed
 
     def _solve(self, target: Array) -> Array:
         top, bottom = np.split(target, [len(self._factor)])
-        step = lapack.dpotrs(self._factor, top + self.transposed @ (bottom / self._softness))[0]
+        step = lapack.dpotrs(self._factor, top + self.transposed @ (bottom / self._softness), lower=True)[0]
         return np.concatenate([step, (self.jacobian @ step - bottom) / self._softness])

@@ -7,9 +7,11 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import cache
 from typing import Any
 
 import torch
+from threadpoolctl import ThreadpoolController
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 
@@ -106,6 +108,16 @@ def _put_back(leaf: Any, own: str, effective: str) -> None:
         leaf.fp32_precision = effective
 
 
+@cache
+def _private_blas() -> ThreadpoolController:
+    """The copies that NumPy's and SciPy's wheels bring along. One that torch shares must keep its threads."""
+    found = ThreadpoolController()
+    paths = [library["filepath"] for library in found.select(user_api="blas").info()]
+    return found.select(filepath=[path for path in paths if re.search(r"(numpy|scipy)[\\/]?\.(dy)?libs", path)])
+
+
+# Their idle threads spin, and take the cores from torch's: a step with 12,000 rows was five times as slow.
+ONE_POOL = Switch(lambda: _private_blas().limit(limits=1))
 FULL_PRECISION = Switch(without_tf32)
 # Compiled graphs, fused attention and cuDNN's recurrent kernels have no second derivative.
 EAGER = Switch(lambda: torch.compiler.set_stance("force_eager"))
