@@ -1,4 +1,4 @@
-"""Time and memory per step against the model's own, at two sizes of `wide` and of `monotone`.
+"""Time per evaluation and memory against the model's own, at two sizes of `wide` and of `monotone`.
 
 The model's share is the time inside the closure and inside autograd's backward passes. Memory is the peak of live
 tensor bytes, from the profiler's allocation events; the model's own is that of one forward and backward pass.
@@ -65,7 +65,7 @@ def measure(build: Callable[[], workloads.Workload], options: dict, steps: int) 
     step_bytes = peak_bytes(lambda: TrustRegionNLP(parameters, **options).solve(work.closure, max_iter=steps))
     return {
         "parameters": (size := sum(p.numel() for p in parameters)),
-        "ms per step": 1e3 * result.seconds / result.iterations,
+        "ms per evaluation": 1e3 * result.seconds / result.evaluations,
         "ms per model pass": 1e3 * pass_seconds,
         "share in the model": inside[0] / result.seconds,
         "peak MB": step_bytes / 1e6,
@@ -76,7 +76,7 @@ def measure(build: Callable[[], workloads.Workload], options: dict, steps: int) 
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--steps", type=int, default=40)
+    parser.add_argument("--steps", type=int, default=4)
     args = parser.parse_args()
     prepare(args.device)
     figures = {}

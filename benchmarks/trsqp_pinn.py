@@ -84,7 +84,7 @@ def fit(case: Case, seed: int, steps: int, *, constrained: bool) -> tuple[float,
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--steps", type=int, default=150)
+    parser.add_argument("--steps", type=int, default=30)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     args = parser.parse_args()
     prepare(args.device)

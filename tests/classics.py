@@ -18,6 +18,7 @@ class Classic:
     upper: list | float | None = None
     at_lower: list | None = None
     at_upper: list | None = None
+    even: bool = False  # whether -x is the same solution
 
     def arguments(self, device="cpu", dtype=torch.float64):
         def tensor(values):
@@ -57,7 +58,7 @@ CLASSICS = {
     ),
     "maratos": Classic(lambda x: (2 * (x @ x - 1) - x[0], x @ x - 1, None), [0.8, 0.6], [1, 0], eq=[-1.5]),
     "least eigenvector": Classic(
-        lambda x: (c(x, 3, 1, 5) @ x.square(), x @ x - 1, None), [0.5, 0.6, 0.5], [0, 1, 0], eq=[-1]
+        lambda x: (c(x, 3, 1, 5) @ x.square(), x @ x - 1, None), [0.5, 0.6, 0.5], [0, 1, 0], eq=[-1], even=True
     ),
     "largest rectangle": Classic(lambda x: (-x.prod(), x.sum() - 6, None), [1, 2], [3, 3], eq=[3]),
     "hyperbola": Classic(lambda x: (x @ x, x.prod() - 4, None), [1, 5], [2, 2], eq=[-2]),

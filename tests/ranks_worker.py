@@ -96,13 +96,14 @@ def sharded():
 
 
 def troubles(rank):
-    def on_call(number, action):
+    def on_call(number, action, lasting=False):
         calls = []
 
         def closure(groups, rank):
             calls.append(None)
             loss, h, g = global_sums(groups, rank)
-            return (action(loss) if rank == 1 and len(calls) == number else loss), h, g
+            due = len(calls) >= number if lasting else len(calls) == number
+            return (action(loss) if rank == 1 and due else loss), h, g
 
         return closure
 
@@ -134,7 +135,7 @@ def troubles(rank):
         "jump": drifting(rank, 1e-2),
         "sharded": sharded(),
         "raise": train(on_call(LATE, fail), large, rank),
-        "raise in backward": train(on_call(LATE, fail_in_backward), large, rank),
+        "raise in backward": train(on_call(LATE, fail_in_backward, lasting=True), large, rank),
         "raise in callback": train(averaged, large, rank, callback=fail if rank else None),
         "shapes": train(
             lambda groups, rank: (averaged(groups, rank)[0], groups.model[0].bias[: rank + 1], None), {}, rank

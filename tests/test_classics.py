@@ -9,7 +9,7 @@ from .classics import CLASSICS
 def assert_solves(result, problem, accuracy):
     assert result.status is Status.CONVERGED, result.message
     pairs = [
-        (result.x, problem.x),
+        (result.x * result.x.sum().sign() if problem.even else result.x, problem.x),
         (result.eq_multipliers, problem.eq),
         (result.ineq_multipliers, problem.ineq),
         (result.lower_multipliers, problem.at_lower),

@@ -28,6 +28,7 @@ CORRECTIONS = 4  # each costs one evaluation, where a new Gauss-Newton move cost
 ACCURATE = 0.97  # a ratio that leaves a correction nothing to gain
 UNRESOLVED = 10  # times the noise: below this, slopes measure a decrease better than values do
 SOLVED = 1e-4  # a move that gains this share of all before it ends the step
+LAGGING = 0.1  # so do two in a row that gain this share of the strain: new multipliers are then worth more
 
 
 class PointMerit:
@@ -42,6 +43,11 @@ class PointMerit:
     def penalties(self, point: Point) -> Penalties:
         values = point.host_constraints
         return Penalties(self.rows.estimate(values), self.rows.penalties * (values > self.rows.floor))
+
+    def strain(self, point: Point) -> float:
+        """What a first-order update of the multipliers would add to the merit function."""
+        residuals = self.rows.residuals(point.host_constraints)
+        return float(residuals @ (self.rows.penalties * residuals))
 
     def gradient(self, point: Point) -> Tensor:
         """One backward pass, kept with the point for as long as the slopes are the same."""
@@ -93,7 +99,7 @@ def descend(
     stop: Callable[[Point], bool],
 ) -> Descended:
     """Lower the merit function by up to so many accepted `moves`, each within a trust region. `metric` learns them."""
-    point, gain, count = start, 0.0, 0
+    point, gain, count, last = start, 0.0, 0, 0.0
     while True:
         gradient = merit.gradient(point)
         model = build(point, merit.penalties(point), gradient, free_variables(point, gradient), metric)
@@ -103,7 +109,9 @@ def descend(
             return Descended(point, model.inverse(), gain, radius, count)
         move, radius = found
         point, gain, count = move.trial, gain + move.actual, count + 1
-        solved = (move.actual < SOLVED * gain and count > 2) or stop(point)
+        strain, pace, last = merit.strain(point), max(move.actual, last), move.actual
+        lagging = pace < LAGGING * strain and strain > SOLVED * abs(point.objective)
+        solved = ((move.actual < SOLVED * gain or lagging) and count > 2) or stop(point)
         if solved or count >= moves:
             return Descended(point, model.inverse(), gain, radius, count, solved)
         del found, move, model

@@ -33,6 +33,7 @@ FAR = 0.5  # the length of the Cauchy step on the violation
 MOVES = {"quasi-newton": 15, "gauss-newton": 5, "exact": 3}  # in a tangential step, at least
 MOVES_PER_PASS, MOST_ROUNDS = 1.5, 4  # cheap moves go on until the normal steps take a quarter of the passes
 STAGNANT = 0.9
+SUBSTANTIAL = 3.0  # times the penalty term: a swing of the multipliers about a violated point gains less
 DEBT = 0.02  # of the objective, for what feasibility will add to it
 RUNAWAY = 2.0  # times the size of x: this far from feasibility the merit function may be unbounded
 GROWN = 2.0  # times its length when the rows' rounding was last measured
@@ -183,7 +184,7 @@ class Network(Method):
             ratio = reduction_ratio(gain - loss, gain, noise)
             gained = ratio > 0 and gain > noise
         else:  # on the way to feasibility, a step need only come closer
-            gained = held or after < STAGNANT * before or moved.gain > 0.1 * state.penalty * before**2
+            gained = held or after < STAGNANT * before or moved.gain > SUBSTANTIAL * state.penalty * before**2
             loss = loss if held or not gained else 0.0
             restored, ratio = restored if held else loose, 1.0 if held or after < before else -math.inf
         previous = state.pace.residuals
