@@ -58,6 +58,13 @@ class PointMerit:
         gradient: Tensor = point.memo["gradient"]
         return gradient
 
+    @staticmethod
+    def forget(*points: Point) -> None:
+        """Drop their kept gradients."""
+        for point in points:
+            point.memo.pop("slopes", None)
+            point.memo.pop("gradient", None)
+
     def noise(self, point: Point) -> float:
         values = point.host_constraints
         return (

@@ -43,6 +43,7 @@ class Gauge:
             raise undifferentiable_start(point)
         push = rates(point)
         sizes, shifts = row_sizes(point, push), reaches(push, point.x)
+        point.release_pushes()
         scales = Scales(size, size, 0.0, sizes, shifts, torch.full_like(sizes, math.inf))
         extremes = Extremes(point.x.abs(), gradient.abs())
         return Gauge(scales, extremes, point.objective, to_host(shifts), norm(point.x)), gradient
@@ -65,6 +66,7 @@ class Gauge:
     def with_rounding_at(self, point: Point) -> Gauge:
         """The rows' rounding grows with x, and normal steps must not aim below it."""
         shifts = reaches(rates(point.recorded()), point.x)
+        point.release_pushes()
         scales = self.scales._replace(constraint_shifts=shifts)
         return replace(self, scales=scales, shifts=to_host(shifts), extent=norm(point.x))
 

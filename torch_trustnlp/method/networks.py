@@ -173,9 +173,11 @@ class Network(Method):
             return self._step(point, loose, 1.0, settled=gain <= noise)
         restored, before, after = loose, normal.distance(point), normal.distance(loose)
         if attempted := was_held or not self._is_premature(loose, merit, normal):
+            merit.forget(point, loose)  # the rows need the room, and the multipliers are about to change
             ceiling = bottom + gain + noise if was_held else math.inf
             inverse = None if state.metric.is_long else moved.inverse
             restored = normal.restore(loose, inverse, state.multipliers, lambda p: merit(p) > ceiling)
+            point.recorded()  # it is `loose` if there was no move
         held, passes = normal.holds(restored), ledger.passes - spent
         if attempted and not held and normal.distance(restored) > max(STAGNANT * after, RUNAWAY * before):
             return self._retreat(point, passes)

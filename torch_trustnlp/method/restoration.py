@@ -68,13 +68,17 @@ class Restoration:
         """The last of a series of ever more feasible points, by Levenberg-Marquardt steps in the model's metric.
 
         The first round also takes rows with a multiplier up to their boundary, where the objective is lower.
+        Points that are left behind lose their graphs.
         """
         split, search = point.layout.equalities, _Search(inverse)
         pressing = np.where(np.arange(len(multipliers)) < split, 0, multipliers)
         for count in range(ROUNDS if split else ROUNDS // 2):
             if (abs(self.violations(point)) <= self.limits / 2).all() and not pressing.any():
                 break
-            trial = self._trial(point, search, pressing, search.overshoot * (1 if count else FIRST_SHARE))
+            former, trial = (
+                point,
+                self._trial(point, search, pressing, search.overshoot * (1 if count else FIRST_SHARE)),
+            )
             left = self.distance(trial) / (self.distance(point) or math.ulp(0))
             in_model = search.rows is not None and search.inverse is not None
             if in_model and count == 0 and too_dear(trial):
@@ -95,6 +99,9 @@ class Restoration:
             else:
                 search.caution, search.overshoot = 10 * max(search.caution, 0 if split else 1), OVERSHOOT
             search.stale, pressing = search.stale and not pressing.any(), 0 * pressing
+            if former is not point:
+                former.release()
+            del trial
         return point
 
     def _trial(self, point: Point, search: _Search, pressing: Array, overshoot: float) -> Point:
@@ -107,7 +114,9 @@ class Restoration:
             return _moved(point, step / math.sqrt(max(1.0, search.caution)))
         rows = search.rows
         if rows is None or (search.taken_at is not point and (search.stale or rows.lacks(index[values[index] > 0]))):
-            rows = search.rows = self._stored(point.recorded(), index, rows)
+            cuts = None if rows is None else rows.cuts(len(index), self.room)
+            rows = search.rows = None  # they are as large as the new ones
+            rows = search.rows = self._stored(point.recorded(), index, cuts)
             search.taken_at = point
             self._measure(point, search, search.inverse)
         reach = min(1.0, distance / max(1.0, self.extent)) ** 2
@@ -156,11 +165,11 @@ class Restoration:
         pull = upload(self.violations(point) / self.sizes**2, point.constraints)
         return free_variables(point, point.gradient(pull, objective=False))
 
-    def _stored(self, point: Point, index: Array, earlier: StoredRows | None) -> StoredRows:
+    def _stored(self, point: Point, index: Array, cuts: Tensor | None) -> StoredRows:
         if (rows := gradients(point, index, self.samples)) is None:
             self.samples, rows = None, gradients(point, index, None)
         assert rows is not None
-        return StoredRows(index, rows, self.sizes[index], point.layout.equalities, earlier, self.room - len(index))
+        return StoredRows(index, rows, self.sizes[index], point.layout.equalities, cuts)
 
     def _measure(self, point: Point, search: _Search, inverse: Inverse | None) -> None:
         """The model's metric and bounds disturb the objective least. The plain one takes the shortest steps."""
@@ -175,8 +184,9 @@ class Restoration:
 
 
 def _moved(point: Point, step: Tensor | None) -> Point:
+    """`step` is overwritten."""
     if step is None:
         return point
-    trial = point.problem.evaluate(point.parameters.project(point.x + step))
+    trial = point.problem.evaluate(point.parameters.project(step.add_(point.x)))
     short = None if trial.finite else point.parameters.short_of_bounds(point.x, trial.x)
     return trial if short is None else point.problem.evaluate(short)

@@ -114,7 +114,8 @@ class Differentiator:
     def stack(self, product: Product, index: Tensor | None, like: Tensor, *, batch: bool) -> Tensor:
         """`product` at the unit vectors named by `index`, or at all, one result a row. They are shaped as `like`."""
         groups = _unit_vectors(index, like, self.batch_size(len(like)))
-        return _joined([self.each(product, units, batch=batch) for units in groups])
+        parts = (self.each(product, units, batch=batch) for units in groups)
+        return _joined(parts, len(like if index is None else index))
 
     def _group(self, product: Product, vectors: Tensor, batch: bool) -> Tensor:
         self.clock.check()
@@ -199,8 +200,17 @@ class Differentiator:
         )
 
 
-def _joined(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+def _joined(parts: Iterator[Tensor], count: int) -> Tensor:
+    """Their `count` rows in one matrix, without holding them all twice."""
+    part = next(parts)
+    if (filled := len(part)) == count:
+        return part
+    whole = part.new_empty(count, *part.shape[1:])
+    whole[:filled] = part
+    for part in parts:
+        whole[filled : filled + len(part)] = part
+        filled += len(part)
+    return whole
 
 
 def _unit_vectors(index: Tensor | None, like: Tensor, group: int) -> Iterator[Tensor]:

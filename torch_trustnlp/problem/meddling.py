@@ -37,7 +37,7 @@ class Watch:
             )
         due = ledger.evaluations <= 3 or ledger.evaluations % READ_EVERY == 0
         suspect = due or self._versions != [p._version for p in parameters.tensors]
-        if suspect and largest(parameters.read() - parameters.representable(x.to(parameters.dtype))) > 0:
+        if suspect and largest(parameters.read().sub_(parameters.representable(x.to(parameters.dtype)))) > 0:
             ledger.warn_once("overwritten", OVERWRITTEN)
 
     def _is_new(self, parameter: Tensor, gradient: Tensor) -> bool:

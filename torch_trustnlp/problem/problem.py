@@ -213,10 +213,14 @@ class Point:
     def release(self) -> None:
         """Let go of the graph, which is as large as the model's. The values stay."""
         self.eps, self._released = self.eps, True
-        self.__dict__.pop("_pusher", None)
+        self.release_pushes()
         detached = self.outputs.loss.detach(), self.outputs.constraints.detach()
         self.outputs = replace(self.outputs, loss=detached[0], constraints=detached[1], tensors=())
         self.trace = Trace(self.parameters, self.problem.ranks)
+
+    def release_pushes(self) -> None:
+        """Let go of the second graph that pushes run through. The next push records it again."""
+        self.__dict__.pop("_pusher", None)
 
     def recorded(self) -> Point:
         """This point with a graph, which takes an evaluation if it was released."""

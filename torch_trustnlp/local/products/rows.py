@@ -13,7 +13,7 @@ from ...linalg.spaces import complementary
 from ...problem.layers import sample_rows
 from ...problem.problem import Point
 
-CUTS = 32  # earlier gradients that are kept
+CUTS, CUT_ENTRIES = 32, 2**23  # earlier gradients that are kept, while all rows together have so many entries
 WIDE = 2**22  # entries that may be copied to float64
 
 
@@ -34,19 +34,18 @@ class StoredRows:
     spectral norm, is then lowered on all of its pieces at once.
     """
 
-    def __init__(
-        self, index: Array, rows: Tensor, sizes: Array, equalities: int, earlier: StoredRows | None, spare: int
-    ) -> None:
-        """`index` is sorted and begins with all equalities. At most `spare` cuts are taken from the `earlier` rows.
-
-        Rows are kept in units of their `sizes`, so that one damping suits them all.
-        """
+    def __init__(self, index: Array, rows: Tensor, sizes: Array, equalities: int, cuts: Tensor | None) -> None:
+        """`index` is sorted and begins with all equalities. In units of their `sizes`, one damping suits all rows."""
         self.index, self._sizes, self._equalities = index, sizes, equalities
         rows = rows.div_(upload(sizes, rows)[:, None])
-        if earlier is not None and len(kept := np.flatnonzero(earlier._pressed)[: min(CUTS, spare)]):
-            rows = torch.cat([rows, earlier._rows[upload(kept, rows.new_empty(0, dtype=torch.long))]])
-        self._rows: Tensor = rows
-        self._pressed: Array = np.arange(len(rows)) >= len(index)
+        self._rows = rows if cuts is None else torch.cat([rows, cuts])
+        self._pressed = np.arange(len(self._rows)) >= len(index)
+
+    def cuts(self, beside: int, room: int) -> Tensor | None:
+        """The gradients that steps have pressed on, as many as fit `beside` so many new rows."""
+        spare = min(CUTS, min(room, CUT_ENTRIES // self._rows.shape[1]) - beside)
+        kept = np.flatnonzero(self._pressed)[: max(0, spare)]
+        return self._rows[upload(kept, self._rows.new_empty(0, dtype=torch.long))] if len(kept) else None
 
     def lacks(self, index: Array) -> bool:
         return not np.isin(index, self.index).all()
