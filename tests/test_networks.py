@@ -171,3 +171,19 @@ def test_a_few_rows_need_no_second_derivative():
         lambda: (model(x).square().mean() + decay(model), model(x).mean() - 1, None), max_iter=2
     )
     assert (result.jacobian_products, result.hessian_products) == (0, 0)
+
+
+def test_rows_that_cannot_reach_float64s_tolerance_do_not_cost_the_objective():
+    """Two rows are 2e-7 apart, and the objective pays dearly for the one weight that can close the gap."""
+    model, x = network().double(), torch.randn(50, 4, dtype=torch.float64)
+
+    def closure():
+        out, bias = model(x)[:, 0], model[0].bias[0]
+        h = [out.mean() - 0.5, out.mean() - 0.5 - 2e-7 + 1e-9 * bias]
+        return (out - x[:, 0]).square().mean() + 10 * decay(model), h, None
+
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=300)
+    assert result.status is Status.STALLED
+    assert "hold only to float32's tolerance" in result.message
+    assert result.violation <= 1e-6
+    assert result.objective <= 1.01 * min(record.objective for record in result.history if record.violation <= 1e-6)

@@ -119,7 +119,8 @@ class Network(Method):
         state, assessment = self.state, self._test(point, Tolerances.at(point, self.options))
         if self._metric is not None:  # at the end of a step, so that a second look at the same point changes nothing
             state.metric = self._metric
-            state.progress = state.progress.reviewed(assessment, state.gauge.first_objective, self.options)
+            if self.is_usable(point, assessment):
+                state.progress = state.progress.reviewed(assessment, state.gauge.first_objective, self.options)
         return assessment
 
     def propose(self, point: Point) -> Step | None:
@@ -187,12 +188,13 @@ class Network(Method):
             gained = ratio > 0 and gain > noise
         else:  # on the way to feasibility, a step need only come closer
             gained = held or after < STAGNANT * before or moved.gain > SUBSTANTIAL * state.penalty * before**2
-            loss = loss if held or not gained else 0.0
+            harmless = attempted and state.curvature == "gauss-newton"  # its moves are as fast under any penalty
+            loss = loss if held or harmless or not gained else 0.0
             restored, ratio = restored if held else loose, 1.0 if held or after < before else -math.inf
         previous = state.pace.residuals
         residuals = self._update_multipliers(loose, merit)
         change = factor(state.penalty, residuals, previous, Account(gain, moved.gain, loss, noise))
-        if change < 1 or (abs(residuals) * state.sizes > normal.limits).any():
+        if change < 1 or (abs(residuals) * state.sizes > normal.bearable).any():
             state.penalty *= change
         state.samples, state.pace = normal.samples, state.pace._replace(passes=passes)
         state.progress = state.progress.after(passes, gained=gained)
@@ -221,7 +223,7 @@ class Network(Method):
         assessment = self._test(point, tolerances.relaxed())
         if assessment.verdict:
             return assessment
-        if not assessment.feasible and not point.parameters.has_zero_lr:
+        if not self.is_usable(point, assessment) and not point.parameters.has_zero_lr:
             weights = upload(1 / state.sizes, point.constraints)
             if state.gauge.violation_is_stationary(point, weights):
                 self._jump = state.gauge.escape(point, weights, self._land_after_jump) or self._restart(point)
@@ -233,7 +235,7 @@ class Network(Method):
         progress = state.progress.recovered(assessment)
         if progress is None or point.parameters.lr == 0:
             if (
-                assessment.feasible
+                self.is_usable(point, assessment)
                 and point.problem.ledger.layered
                 and not point.parameters.has_zero_lr
                 and is_repeatable(point)
@@ -254,6 +256,10 @@ class Network(Method):
         if origin is None or origin.equal(point.x):
             return None
         return jump(point, point.problem.evaluate(point.parameters.project(origin)), self._land_after_jump)
+
+    def is_usable(self, point: Point, assessment: Assessment) -> bool:
+        """A network may be unable to meet float64's limits, except by giving up its objective."""
+        return assessment.feasible or (point.problem.ledger.layered and self._restoration(point).holds(point))
 
     def _merit(self, point: Point) -> PointMerit:
         state = self.state
@@ -283,8 +289,7 @@ class Network(Method):
         state, size = self.state, len(point.x)
         limits = state.gauge.limits(Tolerances.at(point, self.options))
         bearable = np.maximum(limits, FEASIBILITY[False] * state.sizes.clip(max=BEARABLE_SIZE))
-        assert self._metric is not None
-        spare = self.options.max_vectors - WORKING_VECTORS - self._metric.vectors
+        spare = self.options.max_vectors - WORKING_VECTORS - state.metric.vectors
         room = max(spare, point.problem.derivatives.memory_budget // (256 * size))
         strict = Restoration(state.sizes, limits, limits, state.samples, room, norm(point.x))
         return strict if strict.holds(point) else replace(strict, bearable=bearable)
@@ -296,7 +301,9 @@ class Network(Method):
         """
         state, objective = self.state, abs(loose.objective)
         weight = state.penalty * norm(merit.rows.residuals(loose.host_constraints) / state.sizes) ** 2
-        if state.curvature != "gauss-newton" or weight < 0.01 * objective or gain < 0.002 * max(weight, objective):
+        if state.curvature != "gauss-newton" or state.multipliers.any():
+            return False
+        if weight < 0.01 * objective or gain < 0.002 * max(weight, objective):
             return False
         if objective < 1e-3 * weight:
             state.penalty *= LARGEST_CHANGE

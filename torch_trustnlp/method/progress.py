@@ -43,8 +43,6 @@ class Progress(NamedTuple):
 
         A `tol` that was asked for is pursued however slowly.
         """
-        if not assessment.feasible:
-            return self
         objective, optimality, old = assessment.objective, assessment.optimality, self.reviewed_at
         best = Mark(self.work, min(self.best.objective, objective), min(self.best.optimality, optimality))
         progress = self._replace(best=best, futile=0 if optimality < 0.9 * self.best.optimality else self.futile)

@@ -81,7 +81,8 @@ def fallback(state: State, assessment: Assessment, point: Point, options: Option
         return None
     multipliers, automatic = to_host(assessment.multipliers), options.matrix_free is None and options.hessian == "auto"
     if isinstance(state, NetworkState):
-        unfinished = status in (Status.STALLED, Status.INFEASIBLE) and not (assessment.feasible and ledger.layered)
+        trained = ledger.layered and Network(options, state).is_usable(point, assessment)
+        unfinished = status in (Status.STALLED, Status.INFEASIBLE) and not trained
         if automatic and unfinished and "exact" not in ledger.tried and ledger.second_order and _fits(point, options):
             ledger.tried += ("matrix-free",)
             return _exact(point, options, None)

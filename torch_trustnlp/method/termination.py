@@ -204,9 +204,10 @@ def stalled(assessment: Assessment, point: Point, tolerances: Tolerances) -> Ass
 
 
 def stopped_improving(assessment: Assessment, passes: int, tolerances: Tolerances) -> Assessment:
+    held = "The point is feasible" if assessment.feasible else "The constraints hold only to float32's tolerance"
     return assessment.ending(
         Status.STALLED,
-        f"The point is feasible, and the objective has stopped improving at {assessment.objective:.6g} after about "
+        f"{held}, and the objective has stopped improving at {assessment.objective:.6g} after about "
         f"{passes:,} passes. With {assessment.figures}, the KKT conditions do not hold to {tolerances.optimality:.0e}, "
         "which is usual for a network and on kinks (ReLU, abs, max). A given tol is pursued for longer.",
     )
