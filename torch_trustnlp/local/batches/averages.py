@@ -13,6 +13,7 @@ FAST_WEIGHT, DRIFT_WEIGHT, SLOW_WEIGHT = 0.2, 0.1, 0.02
 CHANCE = 0.4  # drift over deviation: noise alone gives about a third of this
 # An inequality whose estimate is held at 0 is violated half the time, so it is held about a standard error inside.
 MARGIN = 1.5  # mean deviations of a batch, over the square root of the number of batches
+COUNT_MARGIN = 4.5  # the same for counts: they jump with the last steps, after which no batch can show it
 MARGIN_DELAY = 100  # batches added to that number, so that a young run does not aim far inside
 MIRROR_TOLERANCE = 1e-4  # relative: what rounding leaves between the deviations of c - a and of b - c
 
@@ -53,9 +54,9 @@ class Averages(NamedTuple):
         """The share of batches that have the row."""
         return np.asarray(np.maximum(self.counts, 1) / np.maximum(self.ages, 1))
 
-    @property
-    def margins(self) -> Array:
-        return np.asarray(MARGIN * self.deviation / np.sqrt(self.counts + MARGIN_DELAY))
+    def margins(self, *, counted: bool) -> Array:
+        width = COUNT_MARGIN if counted else MARGIN
+        return np.asarray(width * self.deviation / np.sqrt(self.counts + MARGIN_DELAY))
 
     @property
     def estimates(self) -> Array:

@@ -49,9 +49,11 @@ class Multipliers(NamedTuple):
     def zeros(count: int) -> Multipliers:
         return Multipliers(np.zeros(count), np.zeros(count), np.zeros((2, count)), np.zeros(count), np.zeros(count))
 
-    def updated(self, averages: Averages, present: Array, equality: Array, force: float, pace: float) -> Multipliers:
+    def updated(
+        self, averages: Averages, margins: Array, present: Array, equality: Array, force: float, pace: float
+    ) -> Multipliers:
         """`force` is the size of the loss's first gradients, and `pace` the trust region against its largest."""
-        margins, lowest = averages.margins * ~equality, np.where(equality, -np.inf, 0.0)
+        margins, lowest = margins * ~equality, np.where(equality, -np.inf, 0.0)
         error, size = averages.fast + margins, np.hypot(np.sqrt(averages.power), margins) + TINY
         doubt = LATE_DOUBT - (LATE_DOUBT - DOUBT) * MATURITY / (MATURITY + averages.counts)
         clear = _fraction((abs(averages.slow + margins) / size - doubt) / PROOF)

@@ -54,7 +54,8 @@ class Tracking(NamedTuple):
                 block = next(slice(i, i + count) for i, count in roster.blocks.values() if i <= slot < i + count)
                 slope = _slope(point, int(rows[slot]), moments) / math.sqrt(averages.presence[slot])
                 multipliers = multipliers.with_slope(slot, slope, block, moments.batches)
-            multipliers = multipliers.updated(averages, present, roster.equality, moments.first_size or 1.0, pace)
+            margins, force = averages.margins(counted=bool(point.trace.proxied)), moments.first_size or 1.0
+            multipliers = multipliers.updated(averages, margins, present, roster.equality, force, pace)
         tracking = Tracking(roster, averages, multipliers)
         return tracking, tracking._reading(point, rows, batch, weights)
 
