@@ -1,0 +1,96 @@
+"""The step on networks without each of its parts, on the ten workloads of `zoo`.
+
+The whole method runs to its first feasible step after 600 passes through the model, and its objective there is the
+mark. Each figure is the passes to that mark over the whole method's, and a run that misses it within three times as
+many counts as 3. No clock is read, so a busy machine gives the same table.
+"""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from multiprocessing import get_context
+from statistics import geometric_mean
+from unittest.mock import patch
+
+import torch
+
+from torch_trustnlp import Record, TrustRegionNLP
+from torch_trustnlp.method.restoration import Restoration
+
+from .harness import command_line, prepare
+from .networks import TUNED
+from .zoo import TOLERANCE
+
+PASSES, PATIENCE = 600, 3
+TIE = 1.005  # an objective within this factor of the mark is as good
+METHOD, LOCAL = "torch_trustnlp.method", "torch_trustnlp.local.products"
+RESTORE = Restoration.restore
+# What is left out, and the values that do it.
+ABLATIONS = {
+    "Kronecker factors": {f"{LOCAL}.metric.Whitening.factorised": lambda whitening, power: whitening},
+    "Several moves": {f"{METHOD}.networks.MOVES": {"quasi-newton": 1, "gauss-newton": 1, "exact": 1}},
+    "Further rounds": {f"{METHOD}.networks.MOST_ROUNDS": 1},
+    "Early end of a round": {f"{METHOD}.descent.LAGGING": 0},
+    "A penalty that follows the loss": {f"{METHOD}.networks.factor": lambda *_: 1.0},
+    "A high first penalty from afar": {f"{METHOD}.networks.FAR": math.inf},
+    "Waiting for the multipliers": {f"{METHOD}.networks.Network._is_premature": lambda *_: False},
+    "Normal steps in the metric": {
+        f"{METHOD}.restoration.Restoration.restore": lambda self, point, _, *rest: RESTORE(self, point, None, *rest)
+    },
+    "Rows by sample": {f"{METHOD}.networks.find_samples": lambda point: None},
+    "Aiming inside": {f"{METHOD}.restoration.OVERSHOOT": 0},
+    "Cuts": {f"{LOCAL}.rows.CUTS": 0},
+    "Corrections": {f"{METHOD}.restoration.CORRECTIONS": 0},
+}
+
+
+def run(build: Callable, seed: int, without: str | None, least: float, most: float, mark: float) -> tuple[float, float]:
+    """The passes and the objective at the first feasible step that meets the mark after `least` passes, or inf."""
+    model, closure = build(seed)
+    optimizer, found = TrustRegionNLP(model.parameters()), [math.inf, math.inf]
+
+    def watch(record: Record) -> bool:
+        result = optimizer.result
+        passes = result.evaluations + result.gradients + result.jacobian_products + result.hessian_products
+        if record.violation <= TOLERANCE and record.objective <= mark:
+            found[:] = passes, record.objective
+        return passes > most or (passes >= least and found[0] == passes)
+
+    with ExitStack() as stack:
+        for target, value in ABLATIONS.get(without, {}).items():
+            stack.enter_context(patch(target, value))
+        optimizer.solve(closure, callback=watch)
+    return found[0], found[1]
+
+
+def ratios(build: Callable, seed: int, names: list[str]) -> list[float]:
+    mark = TIE * run(build, seed, None, PASSES, math.inf, math.inf)[1]
+    whole = run(build, seed, None, 0, math.inf, mark)[0]
+    return [min(PATIENCE, run(build, seed, name, 0, PATIENCE * whole, mark)[0] / whole) for name in names]
+
+
+def main() -> None:
+    parser = command_line(__doc__)
+    parser.add_argument("--without", nargs="+", choices=ABLATIONS, default=list(ABLATIONS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1])
+    parser.add_argument("--jobs", type=int, default=2, help="runs at a time")
+    args = parser.parse_args()
+    with ProcessPoolExecutor(args.jobs, get_context("spawn"), _prepare_worker, (args.device,)) as pool:
+        runs = [(b.__name__, pool.submit(ratios, b, seed, args.without)) for b in TUNED for seed in args.seeds]
+        print("| Without | Passes | Runs that miss the mark | Over 1.5 on |\n|---|---|---|---|")
+        for column, name in enumerate(args.without):
+            cells = [(workload, future.result()[column]) for workload, future in runs]
+            means = {workload: geometric_mean(r for w, r in cells if w == workload) for workload, _ in cells}
+            slow = ", ".join(f"`{workload}`" for workload, mean in means.items() if mean > 1.5)
+            missed = sum(ratio == PATIENCE for _, ratio in cells)
+            print(f"| {name} | {geometric_mean(means.values()):.2f} | {missed} of {len(cells)} | {slow} |")
+
+
+def _prepare_worker(device: str) -> None:
+    torch.set_num_threads(1)
+    prepare(device)
+
+
+if __name__ == "__main__":
+    main()
