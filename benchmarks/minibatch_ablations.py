@@ -42,7 +42,7 @@ ABLATIONS = {
         for name, value in {"CLEAR_RATE": 0.04, "CLEAR_SEED": 0.3, "URGENCY": 1}.items()
     },
     "Caution": {f"{LOCAL}.multipliers.CAUTION": 0},
-    "Margin": {f"{LOCAL}.averages.MARGIN": 0},
+    "Margin": {f"{LOCAL}.averages.MARGIN": 0, f"{LOCAL}.averages.COUNT_MARGIN": 0},
 }
 
 

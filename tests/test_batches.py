@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import pytest
@@ -74,6 +75,22 @@ def test_a_slow_row_is_not_pressed_harder_while_it_is_on_its_way():
     assert max(record.max_multiplier for record in result.history) < 2  # the price is 0.7
 
 
+def test_a_row_with_a_proxy_ends_further_inside():
+    def end(mark, seed):
+        torch.manual_seed(seed)
+        x = torch.zeros(1, requires_grad=True)
+
+        def closure(noise):
+            return (x - 1).square().sum(), None, mark(x + noise)
+
+        train([x], lambda: partial(closure, 0.3 * torch.randn(1)), 800)
+        return x.item()
+
+    plain = median(end(lambda row: row, seed) for seed in range(3))
+    counted = median(end(lambda row: with_proxy(row, row), seed) for seed in range(3))
+    assert -0.08 < counted < plain - 0.01
+
+
 @pytest.mark.parametrize("chunked", [False, True])
 def test_a_counted_rate_is_held_and_reported(chunked):
     inputs = torch.randn(4000, 2)
@@ -90,7 +107,7 @@ def test_a_counted_rate_is_held_and_reported(chunked):
 
     result = train(model.parameters(), lambda: partial(closure, torch.randint(4000, (512,))), 400).result
     logits = model(inputs)
-    assert (logits > 0).float().mean().item() == pytest.approx(0.2, abs=0.015)
+    assert 0.185 < (logits > 0).float().mean() <= 0.2
     assert logits.sigmoid().mean() > 0.25
     assert result.violation < 0.015
 
