@@ -78,7 +78,7 @@ def test_auto_hands_over_to_exact_curvature_when_progress_is_slow():
     def chain(x):
         return 1 + 1e6 * (x[1:] - x[:-1]).square().sum() + (x[0] - 1) ** 2 + (x[-1] + 1) ** 2
 
-    result = solved(chain, torch.zeros(300, dtype=torch.float64))
+    result = solved(chain, torch.zeros(600, dtype=torch.float64), max_iter=2000)
     assert result.history[0].hessian == "quasi-newton"
     assert "exact" in {record.hessian for record in result.history}
 

@@ -89,7 +89,7 @@ def test_a_stationary_violation_that_is_no_minimum_is_escaped(constraint, matrix
 def test_fritz_john(fun, solution):
     result = minimize(fun, start(0.5, 0.1))
     assert (result.status, result.success) == (Status.FRITZ_JOHN, False), result.message
-    assert result.x.tolist() == pytest.approx(solution, abs=1e-3)
+    assert result.x.tolist() == pytest.approx(solution, abs=2e-8 ** (1 / 3))  # how far two rows may miss a cusp
     assert result.violation < 1e-8
 
 
