@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_trustnlp import TrustRegionNLP, data_sum, minimize
+from torch_trustnlp import TrustRegionNLP, data_sum, mean_square, minimize, per_sample
 
 from . import simulated_device
 from .setups import MODES, Fit, flat
@@ -123,3 +123,20 @@ def test_waits_and_launches_stay_near_those_of_a_plain_pass(options, simulated):
     evaluations = optimizer.result.evaluations - before
     assert spent.waits <= WAITS * evaluations
     assert spent.kernels <= PASSES * plain.kernels * evaluations
+
+
+def test_a_gauss_newton_move_brings_its_figures_to_the_host_together(simulated):
+    model, inputs = nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Linear(32, 1)).to(simulated), torch.randn(64, 8)
+    inputs, optimizer = inputs.to(simulated), TrustRegionNLP(model.parameters(), hessian="gauss-newton")
+
+    def closure():
+        outputs = per_sample(lambda row: model(row)[0], inputs)
+        return mean_square(outputs - inputs[:, 0].sin()), None, outputs.view(4, -1).mean(1) + 0.1
+
+    optimizer.step(closure)
+    before = optimizer.result.evaluations
+    with simulated_device.count() as spent:
+        for _ in range(3):
+            optimizer.step(closure)
+    assert optimizer.result.iterations == 4
+    assert spent.waits <= (WAITS + 1) * (optimizer.result.evaluations - before)

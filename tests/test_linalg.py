@@ -157,7 +157,7 @@ def test_whitening_stays_positive_definite_on_samples_of_low_rank(rank):
 @pytest.mark.parametrize("shape", [(700, 300), (300, 700)])
 def test_gram_solves_the_damped_system(shape):
     jacobian, target = torch.randn(shape, dtype=torch.float64), torch.randn(shape[1], dtype=torch.float64)
-    solution = Gram(jacobian).solver(0.5)(target[None])[0]
+    solution = Gram(jacobian).solver(0.5)[0](target[None])[0]
     torch.testing.assert_close(jacobian.T @ (jacobian @ solution) + 0.5 * solution, target)
 
 

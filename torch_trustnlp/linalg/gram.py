@@ -22,15 +22,13 @@ class Gram:
             stop = start + PANEL
             self._lower[start:stop, :stop] = factor[start:stop] @ factor[:stop].T
         self._factor = factor
-        self.trace = float(self._lower.diagonal().sum())
+        self.trace = self._lower.diagonal().sum()
 
-    def solver(self, damping: float) -> Callable[[Tensor], Tensor] | None:
-        """The solve for each row of a matrix. None if rounding leaves the damped matrix indefinite."""
+    def solver(self, damping: Tensor | float) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        """The solve for each row of a matrix, and a flag on the device: rounding left the damped matrix indefinite."""
         matrix = self._lower.clone()
         matrix.diagonal().add_(damping)
         cholesky, failed = torch.linalg.cholesky_ex(matrix)  # reads the lower triangle only
-        if failed:
-            return None
 
         def divide(rows: Tensor) -> Tensor:
             half = torch.linalg.solve_triangular(cholesky, rows.T, upper=False)
@@ -41,4 +39,4 @@ class Gram:
             solution = (b - divide(b @ self._factor.T) @ self._factor) / damping if self._wide else divide(b)
             return solution.to(rows.dtype)
 
-        return solve
+        return solve, failed

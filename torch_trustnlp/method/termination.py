@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.arrays import EPS, largest
+from ..linalg.arrays import EPS, largest, peak
 from ..options import Options
 from ..problem.audit import is_repeatable
 from ..problem.problem import Point
@@ -118,11 +118,13 @@ def kkt_test(point: Point, gradient: Tensor, multipliers: Tensor, scales: Scales
     """Conditions (1.3)-(1.7), given the Lagrangian's gradient at multipliers of the right sign."""
     room = room_for(point, gradient)
     forces = None if room is None else gradient * (room <= ON_BOUND)
-    stationarity = largest(gradient if room is None else gradient * room.clamp(max=1))
+    stationarity = peak(gradient if room is None else gradient * room.clamp(max=1))
     limits, inequalities = tolerances.limits(scales), slice(point.layout.equalities, None)
     slack = (-point.constraints - limits).clamp(min=0)
     # A row counts as a unit of distance away at most, so that a far one with a tiny multiplier does no harm.
-    complementarity = largest((multipliers * torch.minimum(slack, scales.sizes))[inequalities])
+    complementarity = peak((multipliers * torch.minimum(slack, scales.sizes))[inequalities])
+    within = (point.layout.violations(point.constraints).abs() <= limits).all()
+    *residuals, feasible = map(float, point.fetch(stationarity, complementarity, within))
     assessment = Assessment(
         x=point.x,
         objective=point.objective,
@@ -130,8 +132,8 @@ def kkt_test(point: Point, gradient: Tensor, multipliers: Tensor, scales: Scales
         multipliers=multipliers,
         bound_forces=forces,
         violation=point.violation,
-        optimality=max(stationarity, complementarity) / tolerances.gradient_scale(scales),
-        feasible=bool((point.layout.violations(point.constraints).abs() <= limits).all()),
+        optimality=max(residuals) / tolerances.gradient_scale(scales),
+        feasible=bool(feasible),
     )
     if not (assessment.feasible and assessment.optimality <= tolerances.optimality):
         return assessment

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..linalg.arrays import irregular, norm
+from ..linalg.arrays import irregular
 from .derivatives import Product, first_line, is_fault
 from .problem import Point
 from .structure import Samples
@@ -27,11 +27,12 @@ class Residuals:
     def __init__(self, point: Point) -> None:
         self._point = point
         squares, loss = point.trace.squares, point.outputs.loss
-        slopes: Sequence[Tensor | None] = [None] * len(squares)
-        if squares and loss.requires_grad:
+        slopes = [float(square.output is loss) for square in squares]
+        if squares and loss.requires_grad and slopes != [1.0]:
             point.problem.load(point.x)
-            slopes = torch.autograd.grad(loss, [s.output for s in squares], retain_graph=True, allow_unused=True)
-        kept = [(i, float(slope)) for i, slope in enumerate(slopes) if slope is not None and float(slope) > 0]
+            found = torch.autograd.grad(loss, [s.output for s in squares], retain_graph=True, materialize_grads=True)
+            slopes = [float(slope) for slope in point.fetch(*found)]
+        kept = [(i, slope) for i, slope in enumerate(slopes) if slope > 0]
         self._indices = [i for i, _ in kept]
         self._slopes = [slope for _, slope in kept]
         self.tensors = [squares[i].residuals for i in self._indices]
@@ -144,4 +145,4 @@ def _agrees(point: Point, tensor: Tensor, index: Tensor, rows: Tensor) -> bool:
     mix = irregular(len(index), rows)
     cotangent = mix.new_zeros(tensor.numel()).index_copy_(0, index, mix)
     expected = point.derivatives.pull([tensor], [cotangent.view(tensor.shape)])
-    return not norm(mix @ rows - expected) > math.sqrt(point.eps) * norm(expected)
+    return not (mix @ rows - expected).norm() > math.sqrt(point.eps) * expected.norm()

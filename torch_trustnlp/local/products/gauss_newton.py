@@ -84,29 +84,37 @@ class GaussNewton(Model):
         return self.free.to(self.gradient.dtype) if relative is None else relative * self.free
 
     @cached_property
-    def _rest(self) -> float:
+    def _rest(self) -> Tensor:
         """The mean curvature of the loss's other terms, from one random direction. It is exact for weight decay."""
         direction = self.point.parameters.noise(0)
         self.point.problem.ledger.hessian_products += 1
         bent = self._residuals.remainder(torch.zeros_like(self.point.constraints))(direction)
-        return max(0.0, float((direction @ bent / (direction @ direction)).nan_to_num(0, 0, 0)))
+        return (direction @ bent / (direction @ direction)).nan_to_num(0, 0, 0).clamp(min=0).double()
 
     def direction(self, radius: float) -> Direction | None:
         gram, parameters, metric = self._gram, self.point.parameters, self.metric
-        if not math.isfinite(gram.trace):
-            return None
-        least = max(EPS * gram.trace, self._rest * self.point.eps)
-        damping = max((metric.damping or norm(self.gradient)) / (radius * parameters.lr), least)
-        while (solve := gram.solver(damping + self._rest)) is None:
-            damping *= 10
-        columns = self._columns
-        self._solve = solve if columns is None else lambda rows: columns * solve(columns * rows)
-        vector = -self._solve(self.gradient[None])[0]
-        figures = parameters.length(vector), self.gradient @ vector, self._times(vector).norm(), vector.norm()
-        length, slope, image, plain = map(float, to_host_together(*figures))
+        least = torch.maximum(EPS * gram.trace, self._rest * self.point.eps)
+        tried = least.clamp(min=(metric.damping or norm(self.gradient)) / (radius * parameters.lr))
+        while True:  # the factorisation's verdict comes to the host with the step's figures, in one wait
+            solve, indefinite = self._solver(tried)
+            vector = -solve(self.gradient[None])[0]
+            figures = parameters.length(vector), self.gradient @ vector, self._times(vector).norm(), vector.norm()
+            length, slope, image, plain, rest, damping, failed = map(
+                float, to_host_together(*figures, self._rest, tried, indefinite)
+            )
+            if not math.isfinite(damping):
+                return None
+            if not failed:
+                break
+            tried = 10 * tried
+        self._solve = solve
         # Aim the next damping at the boundary, but never move it far on the evidence of one step.
         metric.damping = damping * parameters.lr * min(max(length, radius / 3), 3 * radius)
-        return Direction(vector, -(image**2 + self._rest * plain**2) / slope) if slope < 0 else None
+        return Direction(vector, -(image**2 + rest * plain**2) / slope) if slope < 0 else None
+
+    def _solver(self, damping: Tensor) -> tuple[Operator, Tensor]:
+        (solve, indefinite), columns = self._gram.solver(damping + self._rest), self._columns
+        return solve if columns is None else lambda rows: columns * solve(columns * rows), indefinite
 
     def inverse(self) -> Inverse:
         if (solve := self._solve) is None:
