@@ -46,7 +46,7 @@ def main(argv: list[str] | None = None) -> dict:
 
     figure, panels = pyplot.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
     for axes, title, values in zip(panels, ("network", "error"), (found, found - truth), strict=True):
-        figure.colorbar(axes.pcolormesh(t.cpu(), x.cpu(), values))
+        figure.colorbar(axes.pcolormesh(t.cpu().numpy(), x.cpu().numpy(), values.numpy()))
         axes.set(title=title, xlabel="t", ylabel="x")
     figure.savefig(args.picture)
     return {"error": error, "result": result}

@@ -12,7 +12,7 @@ from torch_trustnlp import Status, TrustRegionNLP
 
 from .setups import MODES, Fit, assert_identical
 
-FIXTURE = Path(__file__).with_name("fixtures") / "checkpoints_v1.pt"
+FIXTURES = Path(__file__).with_name("fixtures")
 
 
 def through_a_file(value, **arguments):
@@ -96,9 +96,11 @@ def test_bounds_in_any_form_load_with_weights_only():
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_version_1_opens_whole_and_goes_on(mode):
-    """The fixture holds each mode after 13 steps. It must never be regenerated."""
-    saved, fit = torch.load(FIXTURE, weights_only=True)[mode], Fit("dense")
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_opens_whole_and_goes_on(version, mode):
+    """A fixture holds each mode after a few steps. It must never be regenerated."""
+    saved, fit = torch.load(FIXTURES / f"checkpoints_v{version}.pt", weights_only=True)[mode], Fit("dense")
+    assert saved["optimizer"]["format_version"] == version
     fit.model.load_state_dict(saved["model"])
     fit.inputs, fit.targets = saved["inputs"], saved["targets"]
     fit.optimizer.load_state_dict(saved["optimizer"])
@@ -107,7 +109,7 @@ def test_version_1_opens_whole_and_goes_on(mode):
         assert_identical(new[part], old[part])
     for part in ("current", "best", "history", "iterations"):
         assert_identical(new["run"][part], old["run"][part])
-    assert fit.optimizer.result.ineq_multipliers["cap"].dtype == old["run"]["layout"]["blocks"][1]["dtype"]
+    assert fit.optimizer.result.ineq_multipliers["cap"].dtype == saved["targets"].dtype
     assert fit.optimizer.result.objective == pytest.approx(fit.closure()[0].item())
     start, history = fit.x, fit.optimizer.result.history
     assert fit.steps(1).optimizer.result.history[:-1] == history
