@@ -1,6 +1,7 @@
 """Solve the CUTEst problems with torch_trustnlp, IPOPT and trust-constr, and draw a performance profile."""
 
 import math
+from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -74,7 +75,10 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=Path(__file__).with_name("names.txt").read_text().split())
     parser.add_argument("--seconds", type=float, default=20.0, help="per solver and problem")
     parser.add_argument("--rescale", type=int, help="a seed: put each function in other units, by 1e-2 to 1e2")
+    parser.add_argument("--matrix-free", action="store_true", help="force the route that networks take")
     args = parser.parse_args()
+    if args.matrix_free:
+        SOLVERS[OURS] = partial(trust_nlp, matrix_free=True)
     tapes = [problem.tape for problem in problems(OUTPUT / "tapes", args.only)]
     prepare(args.device)
     compare(Problem(tapes[0]), args.seconds, None)  # so that no solver is timed while it loads

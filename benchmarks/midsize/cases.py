@@ -1,7 +1,8 @@
 """The mid-size problems in PyTorch and in CasADi, and one run's time and memory."""
 
-import resource
+import re
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import casadi
@@ -51,8 +52,13 @@ def growth(name: str, scale: int) -> str:
     torch.set_num_threads(1)
     minimize(lambda x: (x @ x, x.diff() - 1, None), np.zeros(300))
     problem = case(name, scale)
-    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak, which may still be the parent process's
+    before, start = _peak_kilobytes(), time.perf_counter()
     result = minimize(problem.fun, problem.x0, lower=problem.lower, upper=problem.upper)
-    seconds, memory = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    seconds, memory = time.perf_counter() - start, _peak_kilobytes() - before
     figures = f"{result.status.name} in {result.iterations} steps, {seconds:.2f} s, {memory / 1e3:.0f} MB"
     return f"{name} at scale {scale}, {len(problem.x0):,} variables: {figures}"
+
+
+def _peak_kilobytes() -> int:
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
