@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_trustnlp import Status, TrustRegionNLP, with_proxy
+from torch_trustnlp import Status, TrustRegionNLP, mean_square, per_sample, with_proxy
 from torch_trustnlp.problem.layers import find_samples, sample_rows
 from torch_trustnlp.problem.ledger import Ledger
 from torch_trustnlp.problem.parameters import Parameters
@@ -187,3 +187,25 @@ def test_rows_that_cannot_reach_float64s_tolerance_do_not_cost_the_objective():
     assert "hold only to float32's tolerance" in result.message
     assert result.violation <= 1e-6
     assert result.objective <= 1.01 * min(record.objective for record in result.history if record.violation <= 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_equation_with_a_trivial_solution_does_not_drown_the_labels(seed):
+    """u = 0 satisfies u_t = 30 u (1 - u), and a first penalty that is too high never lets go of it."""
+    torch.manual_seed(seed)
+    model = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 1)).double()
+    sites, inside = torch.rand(200, 2).double(), torch.rand(40, 2).double()
+    start = (-80 * (sites[:, 0] - 0.5) ** 2).exp()
+    labels = start / (start + (1 - start) * (-30 * sites[:, 1]).exp())
+
+    def u(point):
+        return model(2 * point - 1)[0]
+
+    def equation(point):
+        slope, value = torch.func.grad_and_value(u)(point)
+        return slope[1] - 30 * value * (1 - value)
+
+    def closure():
+        return mean_square(per_sample(u, sites) - labels), per_sample(equation, inside), None
+
+    assert TrustRegionNLP(model.parameters()).solve(closure, max_iter=5).objective < 1e-4

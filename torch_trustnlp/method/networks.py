@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ..linalg.arrays import Array, largest, norm, to_host, upload
-from ..local.products.gauss_newton import GaussNewton, approximation, jacobian_is_cheap
+from ..local.products.gauss_newton import GaussNewton, approximation, curvature_trace, jacobian_is_cheap
 from ..local.products.metric import LONG, Metric
 from ..local.products.models import GaussNewtonProducts, Newton, QuasiNewton
 from ..options import WORKING_VECTORS, Options
@@ -86,12 +86,15 @@ class Network(Method):
         pull = (
             norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
         )
-        share = FIRST_FAR if distance**2 > FAR * pull or curvature == "gauss-newton" else FIRST
         stakes = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
+        penalty = (FIRST_FAR if distance**2 > FAR * pull else FIRST) * stakes / max(1.0, distance**2)
+        if curvature == "gauss-newton":  # residuals and rows bend the model alike, or one leads into a trivial fit
+            pressing = point.layout.equalities + np.count_nonzero(violations[point.layout.equalities :])
+            penalty = curvature_trace(point) / max(1, int(pressing)) or penalty
         many = point.layout.size > PULLED_INEQUALITIES and point.batchable and point.problem.ledger.second_order
         return NetworkState(
             curvature=curvature,
-            penalty=share * stakes / max(1.0, distance**2),
+            penalty=penalty,
             multipliers=np.zeros(point.layout.size),
             sizes=sizes,
             samples=find_samples(point) if many else None,
@@ -303,7 +306,7 @@ class Network(Method):
         weight = state.penalty * norm(merit.rows.residuals(loose.host_constraints) / state.sizes) ** 2
         if state.curvature != "gauss-newton" or state.multipliers.any():
             return False
-        if weight < 0.01 * objective or gain < 0.002 * max(weight, objective):
+        if max(weight, gain) < 0.1 * objective or gain < 0.002 * max(weight, objective):
             return False
         if objective < 1e-3 * weight:
             state.penalty *= LARGEST_CHANGE

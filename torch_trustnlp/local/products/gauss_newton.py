@@ -18,6 +18,7 @@ from .models import Direction, Inverse, Model
 
 FEW_ROWS = 64  # this many rows may be pulled one by one for about the price of a factorisation
 WORTHWHILE_FLOPS = 2e11  # per Gram matrix; beyond this hundreds of quasi-Newton steps are cheaper
+PROBES = 8  # of the trace. One direction often carries most of it, so fewer may be off by a factor of ten
 
 
 def jacobian_fits(point: Point) -> bool:
@@ -41,6 +42,15 @@ def jacobian_is_cheap(point: Point) -> bool:
 def approximation(point: Point) -> str:
     """The curvature that `hessian="auto"` starts with, and returns to when exact products do not pay."""
     return "gauss-newton" if jacobian_is_cheap(point) else "quasi-newton"
+
+
+def curvature_trace(point: Point) -> float:
+    """About the trace of the loss's Gauss-Newton matrix; 0 if it has none that is finite."""
+    if not (residuals := Residuals(point)).count:
+        return 0.0
+    product, probes = residuals.product(), map(point.parameters.noise, range(PROBES))
+    point.problem.ledger.hessian_products += PROBES
+    return float(torch.stack([probe @ product(probe) for probe in probes]).mean().nan_to_num(0, 0, 0))
 
 
 class GaussNewton(Model):
