@@ -172,7 +172,7 @@ class Network(Method):
         state, ledger, loose, gain = self.state, point.problem.ledger, moved.point, moved.whole
         merit, spent = self._merit(point), ledger.passes
         was_held, noise, bottom = normal.holds(point), merit.noise(point), merit(loose)
-        if not was_held and self._fits_rows_as_residuals(loose, merit, gain):
+        if (not was_held or normal.holds(loose)) and self._fits_rows_as_residuals(loose, merit, gain):
             state.progress = state.progress.after(0, gained=True)
             return self._step(point, loose, 1.0, settled=gain <= noise)
         restored, before, after = loose, normal.distance(point), normal.distance(loose)
@@ -300,17 +300,13 @@ class Network(Method):
     def _fits_rows_as_residuals(self, loose: Point, merit: PointMerit, gain: float) -> bool:
         """Whether Gauss-Newton moves are still driving the rows down together with the residuals.
 
-        Multipliers would then only tighten the rows early. The penalty rises if they are all that is left.
+        Multipliers, or a higher penalty, would then only tighten the rows early and slow the residuals' fall.
         """
         state, objective = self.state, abs(loose.objective)
         weight = state.penalty * norm(merit.rows.residuals(loose.host_constraints) / state.sizes) ** 2
         if state.curvature != "gauss-newton" or state.multipliers.any():
             return False
-        if max(weight, gain) < 0.1 * objective or gain < 0.002 * max(weight, objective):
-            return False
-        if objective < 1e-3 * weight:
-            state.penalty *= LARGEST_CHANGE
-        return True
+        return max(weight, gain) >= 0.1 * objective and gain > 0.002 * max(weight, objective)
 
     def _is_premature(self, loose: Point, merit: PointMerit, normal: Restoration) -> bool:
         """Normal steps that cost many passes wait until the multipliers have done most of the work, or are stuck."""
