@@ -82,15 +82,7 @@ class Network(Method):
         # A gradient may vanish by accident, as that of a divergence does at 0, so a row's slack counts too.
         violations = to_host(point.layout.violations(point.constraints))
         sizes = np.maximum(to_host(gauge.scales.sizes), violations - point.host_constraints)
-        distance = norm(violations / sizes)
-        pull = (
-            norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
-        )
-        stakes = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
-        penalty = (FIRST_FAR if distance**2 > FAR * pull else FIRST) * stakes / max(1.0, distance**2)
-        if curvature == "gauss-newton":  # residuals and rows bend the model alike, or one leads into a trivial fit
-            pressing = point.layout.equalities + np.count_nonzero(violations[point.layout.equalities :])
-            penalty = curvature_trace(point) / max(1, int(pressing)) or penalty
+        penalty = _first_penalty(point, gradient, violations, sizes, curvature)
         many = point.layout.size > PULLED_INEQUALITIES and point.batchable and point.problem.ledger.second_order
         return NetworkState(
             curvature=curvature,
@@ -302,11 +294,10 @@ class Network(Method):
 
         Multipliers, or a higher penalty, would then only tighten the rows early and slow the residuals' fall.
         """
-        state, objective = self.state, abs(loose.objective)
-        weight = state.penalty * norm(merit.rows.residuals(loose.host_constraints) / state.sizes) ** 2
-        if state.curvature != "gauss-newton" or state.multipliers.any():
+        if self.state.curvature != "gauss-newton" or self.state.multipliers.any():
             return False
-        return max(weight, gain) >= 0.1 * objective and gain > 0.002 * max(weight, objective)
+        strain, objective = merit.strain(loose), abs(loose.objective)
+        return max(strain, gain) >= 0.1 * objective and gain > 0.002 * max(strain, objective)
 
     def _is_premature(self, loose: Point, merit: PointMerit, normal: Restoration) -> bool:
         """Normal steps that cost many passes wait until the multipliers have done most of the work, or are stuck."""
@@ -337,3 +328,14 @@ class Network(Method):
         state.penalty, self._metric = fresh.penalty * 10.0 ** (2 + state.progress.recoveries), None
         state.metric = fresh.metric
         return trial
+
+
+def _first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Array, curvature: str) -> float:
+    """Residuals and rows should bend a Gauss-Newton model alike, or one of them leads into a trivial fit."""
+    if curvature == "gauss-newton" and (trace := curvature_trace(point)):
+        split = point.layout.equalities
+        return trace / max(1, split + int(np.count_nonzero(violations[split:])))
+    distance = norm(violations / sizes)
+    pull = norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
+    stakes = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
+    return (FIRST_FAR if distance**2 > FAR * pull else FIRST) * stakes / max(1.0, distance**2)

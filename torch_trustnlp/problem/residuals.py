@@ -27,8 +27,10 @@ class Residuals:
     def __init__(self, point: Point) -> None:
         self._point = point
         squares, loss = point.trace.squares, point.outputs.loss
-        slopes = [float(square.output is loss) for square in squares]
-        if squares and loss.requires_grad and slopes != [1.0]:
+        slopes: list[float] = []
+        if len(squares) == 1 and squares[0].output is loss:  # needs no backward pass, and no wait for the device
+            slopes = [1.0]
+        elif squares and loss.requires_grad:
             point.problem.load(point.x)
             found = torch.autograd.grad(loss, [s.output for s in squares], retain_graph=True, materialize_grads=True)
             slopes = [float(slope) for slope in point.fetch(*found)]
