@@ -139,4 +139,4 @@ def test_a_gauss_newton_move_brings_its_figures_to_the_host_together(simulated):
         for _ in range(3):
             optimizer.step(closure)
     assert optimizer.result.iterations == 4
-    assert spent.waits <= (WAITS + 1) * (optimizer.result.evaluations - before)
+    assert spent.waits <= WAITS * (optimizer.result.evaluations - before)

@@ -65,16 +65,26 @@ def test_rows_are_right_whatever_is_done_with_them(name, model, inputs):
     torch.testing.assert_close(rows, point.jacobian[1:][index])
 
 
-def test_gauss_newton_matrix_of_sums_and_multiples(inputs):
-    model = nn.Linear(2, 1).double()
+LOSSES = {  # of three squares and an undeclared term, with the number of residuals that the loss increases with
+    "alone": (lambda a, b, c, decay: a(), 9),
+    "sums and multiples": (lambda a, b, c, decay: 2 * a() + b() / 7 - c() + 0.3 * decay(), 12),
+    "added in place": (lambda a, b, c, decay: a().add_(10 * b()), 12),
+    "decay added in place": (lambda a, b, c, decay: a().add_(decay()), 9),
+    "scaled in place": (lambda a, b, c, decay: a().mul_(3), 9),
+}
 
-    def closure():
-        decay = 0.3 * sum(p.square().sum() for p in model.parameters())
-        return 2 * mean_square(model(inputs) - 1) + mean_square(model(inputs[:3])) / 7 - mean_square(model.bias) + decay
 
-    point = evaluate(model, closure)
+@pytest.mark.parametrize("name", LOSSES)
+def test_gauss_newton_matrix_however_the_loss_is_put_together(name, inputs):
+    model, (combine, count) = nn.Linear(2, 1).double(), LOSSES[name]
+    squares = (
+        lambda: mean_square(model(inputs) - 1),
+        lambda: mean_square(model(inputs[:3])),
+        lambda: mean_square(model.bias),
+    )
+    point = evaluate(model, lambda: combine(*squares, lambda: model.weight.square().sum()))
     residuals, v = Residuals(point), torch.randn(3, dtype=torch.float64)
-    assert residuals.count == 12
+    assert residuals.count == count
     exact = point.hessian(point.constraints)(v)  # the model is linear, so Gauss-Newton is exact
     torch.testing.assert_close(residuals.product()(v) + residuals.remainder(point.constraints)(v), exact)
 

@@ -70,11 +70,9 @@ class Gauge:
         scales = self.scales._replace(constraint_shifts=shifts)
         return replace(self, scales=scales, shifts=to_host(shifts), extent=norm(point.x))
 
-    def limits(self, tolerances: Tolerances) -> Array:
-        return to_host(tolerances.limits(self.scales))
-
-    def is_short(self, x: Tensor, successor: Tensor, tolerances: Tolerances) -> bool:
-        return bool(((successor - x).abs() <= settling(tolerances) * torch.maximum(self.extremes.x, x.abs())).all())
+    def is_short(self, x: Tensor, step: Tensor, tolerances: Tolerances) -> Tensor:
+        """The answer stays on the device."""
+        return (step.abs() <= settling(tolerances) * torch.maximum(self.extremes.x, x.abs())).all()
 
     def test(
         self, point: Point, gradient: Tensor, multipliers: Tensor, tolerances: Tolerances, *, settled: bool

@@ -8,8 +8,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 from torch import Tensor
+from torch.linalg import vector_norm
 
-from ..linalg.arrays import Array, largest, norm, to_host, upload
+from ..linalg.arrays import Array, largest, norm, to_host, to_host_together, upload
 from ..local.products.gauss_newton import GaussNewton, approximation, curvature_trace, jacobian_is_cheap
 from ..local.products.metric import LONG, Metric
 from ..local.products.models import GaussNewtonProducts, Newton, QuasiNewton
@@ -142,7 +143,7 @@ class Network(Method):
         """
         state, ledger, metric = self.state, point.problem.ledger, self._metric
         assert metric is not None
-        far = RUNAWAY * max(1.0, normal.distance(point), norm(point.x)) * (1 + 1e3 * point.eps)
+        far = RUNAWAY * max(1.0, normal.distance(point), normal.extent) * (1 + 1e3 * point.eps)
         build, moves = self._model(point)
         rounds = min(MOST_ROUNDS, round(MOVES_PER_PASS * state.pace.passes / moves)) if build is QuasiNewton else 1
         merit, working, self._working = self._merit(point), self._working, None
@@ -197,9 +198,10 @@ class Network(Method):
         return self._step(point, restored, ratio, settled=gain <= noise)
 
     def _step(self, point: Point, end: Point, ratio: float, *, settled: bool) -> EvaluatedStep:
-        state, length = self.state, point.parameters.norm(end.x - point.x)
-        settled = settled or state.gauge.is_short(point.x, end.x, Tolerances.at(point, self.options))
-        state.pace = state.pace._replace(settled=settled)
+        state, step = self.state, end.x - point.x
+        figures = point.parameters.length(step), state.gauge.is_short(point.x, step, Tolerances.at(point, self.options))
+        length, short = map(float, to_host_together(*figures))
+        state.pace = state.pace._replace(settled=settled or bool(short))
         return EvaluatedStep(end.x, length, end, ratio if length else -math.inf, self._land)
 
     def _retreat(self, point: Point, passes: int) -> EvaluatedStep:
@@ -282,11 +284,12 @@ class Network(Method):
     def _restoration(self, point: Point) -> Restoration:
         """Nearly dependent rows may not reach float64's limits, so until they have, float32's are good enough."""
         state, size = self.state, len(point.x)
-        limits = state.gauge.limits(Tolerances.at(point, self.options))
+        figures = Tolerances.at(point, self.options).limits(state.gauge.scales), vector_norm(point.x)
+        limits, extent = to_host_together(*figures)
         bearable = np.maximum(limits, FEASIBILITY[False] * state.sizes.clip(max=BEARABLE_SIZE))
         spare = self.options.max_vectors - WORKING_VECTORS - state.metric.vectors
         room = max(spare, point.problem.derivatives.memory_budget // (256 * size))
-        strict = Restoration(state.sizes, limits, limits, state.samples, room, norm(point.x))
+        strict = Restoration(state.sizes, limits, limits, state.samples, room, float(extent))
         return strict if strict.holds(point) else replace(strict, bearable=bearable)
 
     def _fits_rows_as_residuals(self, loose: Point, merit: PointMerit, gain: float) -> bool:

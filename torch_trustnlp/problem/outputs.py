@@ -153,7 +153,7 @@ def parse(returned: object, ranks: Ranks, device: torch.device) -> Outputs:
     pieces = pieces or [torch.zeros(0, dtype=loss.dtype, device=device)]
     constraints = pieces[0] if len(pieces) == 1 else torch.cat(pieces)
     return Outputs(
-        loss=ranks.mean(loss.reshape(()).to(device)),
+        loss=ranks.mean((loss.reshape(()) if loss.dim() else loss).to(device)),
         constraints=ranks.mean(constraints),
         tensors=tensors,
         layout=Layout(blocks, trees, stops[equality_blocks], stops[-1]),

@@ -28,7 +28,7 @@ class Residuals:
         self._point = point
         squares, loss = point.trace.squares, point.outputs.loss
         slopes: list[float] = []
-        if len(squares) == 1 and squares[0].output is loss:  # needs no backward pass, and no wait for the device
+        if len(squares) == 1 and squares[0].copied is loss.grad_fn:  # needs no backward pass, and no wait
             slopes = [1.0]
         elif squares and loss.requires_grad:
             point.problem.load(point.x)

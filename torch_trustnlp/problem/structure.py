@@ -30,8 +30,9 @@ class Samples(NamedTuple):
 class Square(NamedTuple):
     """A call of `mean_square`."""
 
-    output: Tensor
+    output: Tensor  # the caller has a copy, which `loss += ...` may turn into something else
     residuals: Tensor
+    copied: object  # that copy's node in the graph
 
 
 class Proxy(NamedTuple):
@@ -104,6 +105,8 @@ def mean_square(residuals: Tensor) -> Tensor:
     if not isinstance(residuals, Tensor):
         raise TypeError(f"mean_square takes a tensor of residuals, not {type(residuals).__name__}")
     output = residuals.square().mean()
-    if (trace := current_trace()) is not None and output.requires_grad:
-        trace.squares.append(Square(output, residuals))
-    return output
+    if (trace := current_trace()) is None or not output.requires_grad:
+        return output
+    copy = output.clone()
+    trace.squares.append(Square(output, residuals, copy.grad_fn))
+    return copy
