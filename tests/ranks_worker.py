@@ -1,15 +1,19 @@
 """The scenarios of test_distributed.py. Run as a module it is one rank; imported, it is the single process."""
 
+import itertools
 import sys
 import time
 import warnings
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
 
 from torch_trustnlp import TrustRegionNLP, data_sum, mean_square, rank_local
+from torch_trustnlp.method import descent
+from torch_trustnlp.problem.ranks import Ranks
 
 from .setups import flat
 from .test_chunks import Groups
@@ -49,6 +53,7 @@ MATCHING = {
     ]
 }
 MATCHING["averaged gauss-newton"] = averaged, {"matrix_free": True, "hessian": "gauss-newton", "memory_budget": 1}, 1
+ROUNDED = [name for name in MATCHING if name.startswith("averaged")]
 
 
 def train(closure, options, rank, **arguments):
@@ -67,6 +72,7 @@ def train(closure, options, rank, **arguments):
         "status": result.status.name,
         "evaluations": result.evaluations,
         "multipliers": result.ineq_multipliers,
+        "history": [(record.iteration, record.radius, record.optimality) for record in result.history],
     }
 
 
@@ -82,6 +88,28 @@ def drifting(rank, size):
             if rank == 1:
                 weight.copy_((weight * (1 + size)).nextafter(weight + 1))
     return {"x": x, "warnings": [str(warning.message) for warning in caught]}
+
+
+def rounding_otherwise(rank, name):
+    """As on unlike hardware: each gradient that the second rank works with is a little off."""
+    mean, (closure, options, steps) = Ranks.mean, MATCHING[name]
+
+    def rounded(ranks, values):
+        return mean(ranks, values) * (1 + rank * 1e-15 * torch.arange(values.numel()).view_as(values).cos().double())
+
+    with mock.patch.object(Ranks, "mean", rounded):
+        return train(closure, options, rank, max_iter=steps + 1)
+
+
+def deciding_otherwise(rank, calls):
+    """At these calls of the ratio test, the second rank rejects a move that the first one may accept."""
+    count, ratio = itertools.count(), descent.reduction_ratio
+
+    def flipped(*figures):
+        return -1.0 if rank and next(count) in calls else ratio(*figures)
+
+    with mock.patch.object(descent, "reduction_ratio", flipped):
+        return train(*MATCHING["averaged quasi-newton"][:2], rank, max_iter=1)
 
 
 def sharded():
@@ -133,6 +161,9 @@ def troubles(rank):
         "domain in backward": train(on_call(6, refuse_in_backward), large, rank, max_iter=2),
         "drift": drifting(rank, 1e-16),
         "jump": drifting(rank, 1e-2),
+        **{f"rounding {name}": rounding_otherwise(rank, name) for name in ROUNDED},
+        "close decisions": deciding_otherwise(rank, (3, 9)),
+        "no decision alike": deciding_otherwise(rank, range(10**6)),
         "sharded": sharded(),
         "raise": train(on_call(LATE, fail), large, rank),
         "raise in backward": train(on_call(LATE, fail_in_backward, lasting=True), large, rank),

@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from .ranks_worker import MATCHING, averaged, train
+from .ranks_worker import MATCHING, ROUNDED, averaged, train
+from .setups import flat
+from .test_chunks import Groups
 
 pytestmark = pytest.mark.xdist_group("ranks")
 
@@ -79,3 +81,23 @@ def test_ranks_stay_on_the_path_of_one_process(name, ranks):
     first, _ = in_step(ranks, name)
     torch.testing.assert_close(first["x"], train(averaged, {}, None, max_iter=3)["x"], atol=1e-8, rtol=0)
     assert ["more than rounding" in text for text in first.get("warnings", [])] == [True] * (name == "jump")
+
+
+@pytest.mark.parametrize("name", ROUNDED)
+def test_ranks_that_round_differently_go_on_as_one(name, ranks):
+    (closure, options, steps), (first, second) = MATCHING[name], in_step(ranks, f"rounding {name}")
+    assert "error" not in first, first["error"]
+    assert (first["status"], first["history"]) == (second["status"], second["history"])
+    assert torch.equal(first["multipliers"], second["multipliers"])
+    torch.testing.assert_close(first["x"], train(closure, options, None, max_iter=steps + 1)["x"], atol=1e-6, rtol=0)
+
+
+def test_a_step_in_which_the_ranks_decide_differently_is_taken_again(ranks):
+    first, _ = in_step(ranks, "close decisions")
+    assert "error" not in first, first["error"]
+    torch.testing.assert_close(first["x"], ranks[0]["averaged quasi-newton"]["x"], atol=1e-8, rtol=0)
+
+
+def test_ranks_that_never_decide_alike_get_an_error_and_keep_their_parameters(ranks):
+    assert all("same hardware" in results["no decision alike"]["error"] for results in ranks)
+    assert torch.equal(ranks[0]["no decision alike"]["x"], flat(Groups().model))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 Operator = Callable[[Tensor], Tensor]
+Dot = Callable[[Tensor, Tensor], float]
 
 MAX_PRODUCTS = 250
 FORCING = 0.02  # the residual that ends a solve, relative to the first
@@ -25,8 +26,17 @@ class Ray(NamedTuple):
     curvature: float
 
 
+def _dot(left: Tensor, right: Tensor) -> float:
+    return float(left @ right)
+
+
 def truncated_cg(
-    product: Operator, gradient: Tensor, precondition: Operator, radius: float, norm: Callable[[Tensor], float]
+    product: Operator,
+    gradient: Tensor,
+    precondition: Operator,
+    radius: float,
+    norm: Callable[[Tensor], float],
+    dot: Dot = _dot,
 ) -> list[Ray]:
     """Follow the CG path for g's + ½ s'Bs until it converges, leaves the ball or meets negative curvature.
 
@@ -35,14 +45,14 @@ def truncated_cg(
     """
     point, residual = torch.zeros_like(gradient), gradient.clone()
     direction = -precondition(residual)
-    energy = first_energy = -float(residual @ direction)
+    energy = first_energy = -dot(residual, direction)
     path: list[tuple[float, Ray]] = []
     value = 0.0
     for count in range(1, MAX_PRODUCTS + 1):
         if not (energy > 0 and norm(direction) > 0):  # a length may underflow before the energy does
             break
         bent = product(direction)
-        curvature = float(direction @ bent)
+        curvature = dot(direction, bent)
         if not math.isfinite(curvature):
             if path:
                 break
@@ -62,24 +72,24 @@ def truncated_cg(
             break
         residual.add_(bent, alpha=stride)
         preconditioned = precondition(residual)
-        energy, previous = float(residual @ preconditioned), energy
+        energy, previous = dot(residual, preconditioned), energy
         if energy <= FORCING**2 * first_energy or (count * gain <= -DIMINISHING * value and energy < first_energy / 4):
             break
         direction = direction.mul_(energy / previous).sub_(preconditioned)
     return [ray for _, ray in path]
 
 
-def negative_curvature(product: Operator, start: Tensor, products: int) -> Tensor | None:
+def negative_curvature(product: Operator, start: Tensor, products: int, dot: Dot = _dot) -> Tensor | None:
     """A direction with d'Bd < 0, if CG from the random vector `start` meets one within so many products."""
     residual, direction = start.clone(), -start
-    energy = first_energy = float(start @ start)
+    energy = first_energy = dot(start, start)
     for _ in range(products):
         bent = product(direction)
-        curvature = float(direction @ bent)
+        curvature = dot(direction, bent)
         if not curvature > 0:
             return direction if curvature < 0 else None
         residual.add_(bent, alpha=energy / curvature)
-        energy, previous = float(residual @ residual), energy
+        energy, previous = dot(residual, residual), energy
         if not torch.finfo(start.dtype).eps * first_energy < energy < math.inf:
             break
         direction = direction * (energy / previous) - residual

@@ -151,8 +151,8 @@ def _try(direction: Direction, radius: float, model: Model, merit: PointMerit) -
     point, parameters, vector = model.point, model.point.parameters, direction.vector
     full = parameters.length(vector)
     share = (radius / full).clamp_(max=min(direction.reach, torch.finfo(full.dtype).max))
-    x = parameters.project(torch.addcmul(point.x, vector, share))
-    step, trial = x - point.x, point.problem.evaluate(x)
+    trial = point.problem.evaluate(parameters.project(torch.addcmul(point.x, vector, share)))
+    x, step = trial.x, trial.x - point.x
     t, length, slope = map(float, trial.fetch(share, full, model.gradient @ step))
     if not trial.finite and (short := parameters.short_of_bounds(point.x, x)) is not None:  # as with p log p
         x, step, trial = short, short - point.x, point.problem.evaluate(short)

@@ -113,7 +113,8 @@ class Gauge:
         violations, hints = point.layout.violations(point.constraints), []
         if point.problem.ledger.second_order:
             product = point.hessian(weights**2 * violations, weights**2 * (violations != 0), objective=False)
-            if (direction := negative_curvature(product, point.parameters.noise(0), SEARCH)) is not None:
+            direction = negative_curvature(product, point.parameters.noise(0), SEARCH, point.problem.ranks.dot)
+            if direction is not None:
                 hints.append(direction)
         return escape(point, weights, hints, land)
 

@@ -72,9 +72,9 @@ class Problem:
         return point
 
     def evaluate(self, x: Tensor) -> Point:
-        """At a trial point outside the closure's domain the values are NaN, whether it returns that or raises."""
+        """At the first rank's x. At a trial outside the closure's domain the values are NaN, even if it raises."""
         self.check_time()
-        self.load(x)
+        self.load(x := x if self.ranks.agree(x) else self.ranks.first(x))
         trace, watch = Trace(self.parameters, self.ranks), Watch(self.parameters)
         first_node = torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
         self.ledger.evaluations += 1

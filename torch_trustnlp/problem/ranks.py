@@ -10,9 +10,15 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+VOTE, CHECKSUM, LAST_CHECKSUM = -1, -2, -3  # in place of a size, for headers that nothing follows
+
 
 class RanksOutOfStepError(RuntimeError):
     """Every rank has seen that the run cannot go on, so none is left waiting."""
+
+
+class RanksPartedError(RanksOutOfStepError):
+    """The ranks have come to different exchanges."""
 
 
 class UndefinedElsewhereError(Exception):
@@ -52,12 +58,20 @@ class Ranks:
     def any(self, vote: bool) -> bool:
         return vote if self.size == 1 else bool(self._header(vote=vote)[1])
 
-    def agree(self, values: Tensor) -> bool:
-        """Whether all ranks hold the same bits, by a checksum in which changes of opposite sign do not cancel."""
+    def dot(self, left: Tensor, right: Tensor) -> float:
+        """An inner product with the same rounding on every rank, for recurrences that would amplify a difference."""
+        return float(left @ right if self.size == 1 else self.first(left @ right))
+
+    def agree(self, *tensors: Tensor, last: bool = False) -> bool:
+        """Whether all ranks hold the same bits, by a checksum in which changes of opposite sign do not cancel.
+
+        The `last` one of a step matches no other, so no rank can leave a step while another is still in it.
+        """
         if self.size == 1:
             return True
-        bits = values.contiguous().view(torch.int32)
-        least, most = self._header(vote=int((bits * (bits + 1)).sum()))
+        parts = (tensor.contiguous().view(torch.int32) for tensor in tensors)
+        checksum = sum(int((bits * (bits + 1)).sum()) for bits in parts)
+        least, most = self._header(size=LAST_CHECKSUM if last else CHECKSUM, vote=checksum)
         return least == most
 
     def report_undefined(self) -> None:
@@ -91,7 +105,7 @@ class Ranks:
         self._broken = False
 
     def _header(
-        self, *, size: int = -1, vote: int = 0, failed: bool = False, undefined: bool = False
+        self, *, size: int = VOTE, vote: int = 0, failed: bool = False, undefined: bool = False
     ) -> tuple[int, int]:
         """The least and the greatest vote."""
         flags = [failed * (self.rank + 1), undefined * (self.rank + 1)]
@@ -103,10 +117,11 @@ class Ranks:
         if outside and not (failed or undefined):
             raise UndefinedElsewhereError(f"the closure of rank {outside - 1} raised; its result has the cause")
         if largest != -smallest and not (failed or undefined):
-            raise RanksOutOfStepError(
-                f"the ranks tried to exchange different things ({-smallest} and {largest} bytes). Their closures "
-                "must return the same constraints in the same shapes and call data_sum equally often; wrap rows "
-                "that differ by rank in rank_local()"
+            sizes = " and ".join(f"{size} bytes" if size >= 0 else "a vote" for size in (-smallest, largest))
+            raise RanksPartedError(
+                f"the ranks tried to exchange different things ({sizes}). Their closures must return the same "
+                "constraints in the same shapes and call data_sum equally often; wrap rows that differ by rank in "
+                "rank_local(). If they do, give all ranks the same hardware and number of threads"
             )
         return -least, most
 

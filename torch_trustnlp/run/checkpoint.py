@@ -29,9 +29,9 @@ def pack(options: Options, run: Run, stop: Verdict | None, groups: Sequence[Grou
     return {
         "format_version": FORMAT_VERSION,
         "shapes": _shapes(groups),
-        "options": _encode(options),
-        "run": _encode(run.settled()),
-        "stop": _encode(stop),
+        "options": encode(options),
+        "run": encode(run.settled()),
+        "stop": encode(stop),
     }
 
 
@@ -63,7 +63,7 @@ def on_device(run: Run, device: torch.device) -> Run:
     """The run for a model that may have been moved since its last step."""
     if run.current is None or run.current.x.device == device:
         return run
-    moved: Run = _decode(_encode(replace(run, history=(), unsettled=())), device)
+    moved: Run = decode(encode(replace(run, history=(), unsettled=())), device)
     return replace(moved, history=run.settled().history)
 
 
@@ -81,7 +81,7 @@ def unpack(saved: Mapping[str, Any], groups: Sequence[Group]) -> tuple[Options, 
     try:
         shapes = saved["shapes"]
         parts = [saved[key] for key in ("options", "run", "stop")]
-        options, run, stop = _decode(from_version_1(parts) if version == 1 else parts, tensors[0].device)
+        options, run, stop = decode(from_version_1(parts) if version == 1 else parts, tensors[0].device)
     except (AttributeError, KeyError, TypeError) as error:
         raise ValueError(f"the checkpoint is damaged or incomplete: {error!r}") from error
     if shapes != _shapes(groups):
@@ -102,12 +102,12 @@ def _shapes(groups: Sequence[Group]) -> list[list[list[int]]]:
     return [[list(p.shape) for p in group["params"]] for group in groups]
 
 
-def _encode(value: Any) -> Any:
+def encode(value: Any) -> Any:
     if isinstance(value, Record):
         value = replace(value, seconds=0.0)  # a clock reading would make equal runs give unequal checkpoints
     if type(value) in _NAMES:
         name = _NAMES[type(value)]
-        return {"kind": name, **{key: _encode(getattr(value, field)) for key, field in KINDS[name].attributes.items()}}
+        return {"kind": name, **{key: encode(getattr(value, field)) for key, field in KINDS[name].attributes.items()}}
     if isinstance(value, Status):
         return {"kind": "status", "value": value.value}
     if isinstance(value, torch.dtype):
@@ -115,9 +115,9 @@ def _encode(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return {"kind": "array", "value": torch.from_numpy(value.copy())}
     if isinstance(value, dict):
-        return {"kind": "dict", "value": _encode(list(value.items()))}
+        return {"kind": "dict", "value": encode(list(value.items()))}
     if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(map(_encode, value))
+        return (list if isinstance(value, list) else tuple)(map(encode, value))
     if isinstance(value, Tensor):
         return value.clone()
     if isinstance(value, np.generic):
@@ -127,9 +127,9 @@ def _encode(value: Any) -> Any:
     return str(value)  # a constraint's name of some other type, such as an enum
 
 
-def _decode(value: Any, device: torch.device) -> Any:
+def decode(value: Any, device: torch.device) -> Any:
     if isinstance(value, list | tuple):
-        return type(value)(_decode(item, device) for item in value)
+        return type(value)(decode(item, device) for item in value)
     if isinstance(value, Tensor):
         return value.to(device, copy=True)
     if not isinstance(value, Mapping):
@@ -142,7 +142,7 @@ def _decode(value: Any, device: torch.device) -> Any:
         case "array":
             return value["value"].cpu().numpy().copy()
         case "dict":
-            return dict(_decode(value["value"], device))
+            return dict(decode(value["value"], device))
         case name:
             kind = KINDS[name]
-            return kind.type(**{field: _decode(value[key], device) for key, field in kind.attributes.items()})
+            return kind.type(**{field: decode(value[key], device) for key, field in kind.attributes.items()})

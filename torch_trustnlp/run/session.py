@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -15,9 +14,10 @@ from ..problem.clock import Clock
 from ..problem.outputs import Layout
 from ..problem.parameters import Parameters
 from ..problem.problem import Closure, Point, Problem
-from ..problem.ranks import Ranks
+from ..problem.ranks import Ranks, RanksPartedError
 from ..problem.wrappers import surrounding_group
 from .advance import Advance, advance
+from .agreement import ATTEMPTS, ends_alike, nudged, rejoined
 from .checkpoint import on_device
 from .state import Run
 
@@ -44,27 +44,40 @@ class Session:
         # Ranks read different clocks, so none may give up a step on its own.
         clock = Clock(self.deadline if self.ranks.size == 1 else math.inf, seconds)
         known, parameters = self._reusable(run), self._parameters
-        problem = known.problem if known else Problem(self.closure, parameters, self.ranks, self._options.memory_budget)
-        problem.layout, origin = self._layout, problem.loaded
-        try:
-            with self.ranks.together(), np.errstate(all="ignore"):  # overflow in a trial is a rejected step
-                result = work(on_device(run, parameters.device), problem, self._options, known, clock)
-                drifted = not self.ranks.agree(problem.loaded)
-                result = _rejoined(result) if drifted else result
-        except BaseException:
-            parameters.write(origin)
-            raise
-        self._stepped = True
-        if not self._options.stochastic:
-            self._layout = problem.layout
-            same_kernels = (run.ledger.kernels == "fused") == (result.run.ledger.kernels == "fused")
-            self._known = result.point if same_kernels and not drifted else None
-        return result, clock.seconds
+        problem, run = self._problem(known), on_device(run, parameters.device)
+        start, origin, attempt = run, problem.loaded, 1
+        while True:
+            try:
+                return self._attempt(start, problem, known, clock, work), clock.seconds
+            except BaseException as error:
+                parameters.write(origin)
+                if not isinstance(error, RanksPartedError) or attempt == ATTEMPTS:
+                    raise
+            start, known, problem = nudged(run, origin, parameters, attempt), None, self._problem(None)
+            attempt += 1
 
     def close(self) -> None:
         """Release the graph, and let autograd know that graphs from before the steps are out of date."""
         self._known = None
         torch.autograd.graph.increment_version(self._parameters.tensors)
+
+    def _problem(self, known: Point | None) -> Problem:
+        budget = self._options.memory_budget
+        problem = known.problem if known else Problem(self.closure, self._parameters, self.ranks, budget)
+        problem.layout = self._layout
+        return problem
+
+    def _attempt(self, run: Run, problem: Problem, known: Point | None, clock: Clock, work: Work) -> Advance:
+        with self.ranks.together(), np.errstate(all="ignore"):  # overflow in a trial is a rejected step
+            result = work(run, problem, self._options, known, clock)
+            if not (alike := ends_alike(result.run, problem)):
+                result = result._replace(run=rejoined(run, result.run, problem, clock.seconds))
+        self._stepped = True
+        if not self._options.stochastic:
+            self._layout = problem.layout
+            same_kernels = (run.ledger.kernels == "fused") == (result.run.ledger.kernels == "fused")
+            self._known = result.point if same_kernels and alike else None
+        return result
 
     def _reusable(self, run: Run) -> Point | None:
         """The point at which the last step ended, unless a callback, a hook or the closure has changed anything."""
@@ -84,11 +97,3 @@ class Session:
             and known.problem.effects.pure
         )
         return None if self._stepped and self.ranks.any(not valid) else known
-
-
-def _rejoined(result: Advance) -> Advance:
-    """Rounding may differ between ranks, so all take the first one's parameters."""
-    problem, run = result.point.problem, result.run
-    assert run.current is not None
-    problem.load(problem.ranks.first(problem.loaded))
-    return result._replace(run=replace(run, current=replace(run.current, x=problem.loaded)))

@@ -112,8 +112,8 @@ class Newton(Model):
             self.point.problem.check_time()
             return product(vector) if free is None else free * product(free * vector)
 
-        norm, solve = self.point.parameters.norm, self.inverse().solve
-        return truncated_cg(restricted, gradient, lambda vector: solve(vector[None], free)[0], radius, norm)
+        norm, solve, dot = self.point.parameters.norm, self.inverse().solve, self.point.problem.ranks.dot
+        return truncated_cg(restricted, gradient, lambda vector: solve(vector[None], free)[0], radius, norm, dot)
 
     def _within_bounds(self, product: Operator, path: list[Ray], free: Tensor, radius: float) -> list[Ray]:
         """Hold each variable that the step carries past its bound there, and solve again for the others."""
