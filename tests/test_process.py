@@ -12,6 +12,7 @@ import pytest
 import torch
 from threadpoolctl import threadpool_limits
 from torch import backends, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.checkpoint import checkpoint
 
 from torch_trustnlp import Status, TrustRegionNLP, data_sum, minimize, per_sample
@@ -80,6 +81,55 @@ def test_a_later_second_derivative_gets_the_plain_kernels(inside):
     (whole, losses), (resumed, _) = train(slice(5)), train(slice(2), slice(2, 3), slice(3, 5))
     assert losses[4] < losses[2]
     assert torch.equal(whole, resumed)
+
+
+def many_rows(wrap, dropout=0.0, **options):
+    """With more rows than can be stored, normal steps take Jacobian products: a second derivative of attention."""
+    torch.manual_seed(0)
+    (model, _), inputs, fused = attention(), torch.randn(70, 2, 4).double(), []
+
+    def forward(rows):
+        fused.append(backends.cuda.flash_sdp_enabled())
+        return nn.functional.dropout(model(rows), dropout)
+
+    def closure():
+        outputs = wrap(forward, inputs)
+        return (outputs - inputs.sin()).square().mean(), outputs[..., 0].flatten() - 0.1, None
+
+    return model, TrustRegionNLP(model.parameters(), **options), closure, fused
+
+
+WRAPS = {
+    "whole": lambda forward, inputs: forward(inputs),
+    "checkpoint": partial(checkpoint, use_reentrant=False),
+    "chunks": lambda forward, inputs: data_sum(lambda share: share * forward(inputs), [0.25, 0.75]),
+}
+
+
+@pytest.mark.parametrize(("wrap", "stochastic"), [*((wrap, False) for wrap in WRAPS), ("checkpoint", True)])
+def test_only_the_passes_with_a_second_derivative_leave_the_fused_kernels(wrap, stochastic):
+    options = {"stochastic": True} if stochastic else {"matrix_free": True}
+    model, optimizer, closure, fused = many_rows(WRAPS[wrap], **options)
+    optimizer.solve(closure, max_iter=2)
+    fused.clear()
+    pushes = optimizer.result.jacobian_products
+    optimizer.solve(closure, max_iter=2)
+    assert optimizer.result.jacobian_products > pushes
+    assert (fused[0], all(fused), backends.cuda.flash_sdp_enabled()) == (True, False, True)
+
+    reference, optimizer, closure, _ = many_rows(WRAPS[wrap], **options)
+    with sdpa_kernel(SDPBackend.MATH):
+        optimizer.solve(closure, max_iter=4)
+    torch.testing.assert_close(flat(model), flat(reference), atol=1e-6, rtol=0)
+
+
+def test_a_random_closure_keeps_one_kind_of_kernel_within_a_step():
+    """Fused and plain kernels draw different dropout masks from the same seed."""
+    _, optimizer, closure, fused = many_rows(WRAPS["whole"], dropout=0.1, stochastic=True)
+    optimizer.solve(closure, max_iter=3)
+    fused.clear()
+    optimizer.step(closure)
+    assert set(fused) == {False}
 
 
 @pytest.mark.filterwarnings("error")

@@ -40,7 +40,7 @@ class Differentiator:
         self.parameters, self.ranks, self.ledger, self.memory_budget = parameters, ranks, ledger, memory_budget
         self.clock = Clock()
         self.at_trial = False  # whether the parameters hold another point than the step's first
-        self.twice = False  # whether this step has asked for a second derivative
+        self.twice = False  # whether this step has asked for a Hessian
         self.connected: bool | None = None  # whether any of this step's pulls has reached a parameter
 
     def begin_step(self, ledger: Ledger) -> None:
@@ -73,7 +73,7 @@ class Differentiator:
 
     def hessian(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Product:
         """The derivative of `pull`, as a product. Cotangents may themselves depend on the parameters."""
-        gradient = self._differentiable_pull(outputs, cotangents)
+        self.twice, gradient = True, self._differentiable_pull(outputs, cotangents)
         return lambda v: self.ranks.mean(self.parameters.flatten(self._second(gradient, self.parameters.tensors, v)))
 
     def pusher(self, output: Tensor) -> Product:
@@ -89,7 +89,7 @@ class Differentiator:
 
     def hessian_and_pusher(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Product:
         """The products of `hessian`, followed by those of the last output's `pusher`, from one backward pass."""
-        leaf = cotangents[-1].detach().requires_grad_()
+        self.twice, leaf = True, cotangents[-1].detach().requires_grad_()
         gradient = self._differentiable_pull(outputs, [*cotangents[:-1], leaf])
 
         def product(direction: Tensor) -> Tensor:
@@ -159,7 +159,7 @@ class Differentiator:
         return not error > 0.05 * norm(mix.abs() @ rows.abs())
 
     def _differentiable_pull(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Tensor:
-        self.twice, tensors = True, self.parameters.tensors
+        tensors = self.parameters.tensors
         try:
             return self.parameters.flatten(self._grad(outputs, tensors, cotangents, create_graph=True))
         except RuntimeError as error:
@@ -169,7 +169,6 @@ class Differentiator:
             raise NoSecondDerivativeError(first_line(error)) from error
 
     def _second(self, pulled: Tensor, inputs: Sequence[Tensor], direction: Tensor) -> Sequence[Tensor | None]:
-        self.twice = True
         try:
             return self._grad([pulled], inputs, [direction])
         except RuntimeError as error:

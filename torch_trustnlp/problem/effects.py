@@ -19,7 +19,7 @@ from .wrappers import refuse_wrapper
 
 
 class Effects:
-    """Every call within a step sees the same random numbers, module buffers and kernels.
+    """Every call within a step sees the same random numbers and module buffers.
 
     A finished step leaves them as its first call did, so they advance once. A failed step leaves them untouched.
     The generators are slow to copy, and are left alone for a closure that is known not to `draw` from them.
@@ -28,6 +28,8 @@ class Effects:
     def __init__(self, device: torch.device, ledger: Ledger, *, draw: bool) -> None:
         self._device, self._ledger, self._thread = device, ledger, threading.get_ident()
         self._held = ExitStack()  # the settings of this step
+        self._kernels: ExitStack | None = None  # the settings that keep fused kernels off, during the step
+        self._plain = False  # whether they are held
         self._autocast: list[str] = []  # the device types for which the caller has switched it on
         self._modules: set[nn.Module] = set()  # that have run
         self._random_before = RandomState(device) if draw else None
@@ -42,6 +44,25 @@ class Effects:
         """Whether the next step will see the same function, so that it can reuse an evaluation."""
         unknown = self._random_before is not None and self._random_after is None
         return not (unknown or self._draws or buffers.differ(self._buffers_before[: self._first], self._buffers_after))
+
+    @property
+    def draws(self) -> bool:
+        """Whether the first call drew random numbers. A step with one call need never look."""
+        if self._random_before is not None and self._random_after is None:
+            self._random_after = RandomState(self._device)
+            self._draws = not self._random_after.same_as(self._random_before)
+        return self._draws
+
+    def use_kernels(self, *, plain: bool) -> None:
+        """For a call, and again for its backward passes, in which checkpointing and `data_sum` run the model anew."""
+        if self._kernels is None or plain == self._plain:
+            return
+        self._plain = plain
+        self._kernels.close()
+        if plain:
+            self._kernels.enter_context(PLAIN_ATTENTION)
+            if self._ledger.recurrent:
+                self._kernels.enter_context(NO_CUDNN)
 
     def ran_layers(self, tensors: Sequence[torch.Tensor]) -> bool:
         """Whether a module such as Linear or Conv2d has run with one of these as its weight."""
@@ -69,7 +90,7 @@ class Effects:
     @contextmanager
     def call(self) -> Iterator[None]:
         if self._called:
-            self._rewind()
+            self._restore(self._random_before if self.draws else None, self._buffers_before)
         self._set_autocast(True)
         try:
             with nn.modules.module.register_module_forward_pre_hook(self._notice):
@@ -81,7 +102,7 @@ class Effects:
         self._called = True
 
     def _choose_settings(self) -> None:
-        """They hold for backward passes too, where checkpointing and `data_sum` run the model again."""
+        """They hold for backward passes too."""
         hold = self._held.enter_context
         hold(torch.enable_grad())
         # Autograd orders its work by counters that are kept for each thread. A second derivative mixes those of the
@@ -92,10 +113,8 @@ class Effects:
         hold(QUIET_HOOKS)
         if self._device.type == "cuda":
             hold(FULL_PRECISION)
-        if self._ledger.kernels != "fused":
-            hold(PLAIN_ATTENTION)
-            if self._ledger.recurrent:
-                hold(NO_CUDNN)
+        self._kernels = hold(ExitStack())
+        self._held.callback(setattr, self, "_kernels", None)
         kinds = {"cpu", self._device.type}
         self._autocast = [k for k in kinds if torch.amp.is_autocast_available(k) and torch.is_autocast_enabled(k)]
         if self._autocast:  # it is meant for the closure, and would ruin the optimizer's own algebra
@@ -106,13 +125,6 @@ class Effects:
         for kind in self._autocast:
             torch.set_autocast_enabled(kind, enabled)
         torch.clear_autocast_cache()  # any autocast block around the step, even a disabled one, keeps casts alive
-
-    def _rewind(self) -> None:
-        """Before a further call. A step with one call never looks at what that drew."""
-        if self._random_before is not None and self._random_after is None:
-            self._random_after = RandomState(self._device)
-            self._draws = not self._random_after.same_as(self._random_before)
-        self._restore(self._random_before if self._draws else None, self._buffers_before)
 
     def _notice(self, module: nn.Module, inputs: object) -> None:
         """The optimizer is given no module, so it learns of them as they run."""
@@ -125,8 +137,8 @@ class Effects:
         refuse_wrapper(module)
         if isinstance(module, nn.RNNBase) and not self._ledger.recurrent:  # convolutions may keep cuDNN
             self._ledger.recurrent = True
-            if self._ledger.kernels != "fused":
-                self._held.enter_context(NO_CUDNN)
+            if self._kernels is not None and self._plain:
+                self._kernels.enter_context(NO_CUDNN)
         if module.training and module._buffers:
             with torch._C._DisableFuncTorch():
                 self._buffers_before += buffers.of_module(module)

@@ -15,6 +15,7 @@ KINKS = re.compile(
     "(Abs|Relu|LeakyRelu|Prelu|Threshold|Hard[a-z]+|Clamp(Min|Max)?|F?[Mm](ax|in)(imum)?|Am(ax|in)|Aminmax|Where|Sort|Topk"
     "|Median|Norm|LinalgVectorNorm|Softshrink|MaxPool.*|Cumm(ax|in)|Cdist|Hypot)(Kernel)?Backward"
 )
+FUSED = re.compile(".*AttentionBackward|ScaledDotProduct|(Cudnn|Miopen)Rnn")
 PAIR_VIEWS = {"ViewAsRealBackward0", "ViewAsComplexBackward0"}
 # Their results share the parameter's memory, so they follow its values wherever they were made.
 VIEWS = re.compile(
@@ -57,6 +58,19 @@ def survey(outputs: Sequence[Tensor], parameters: Sequence[Tensor]) -> Survey:
     connected = [t in wanted or reaches.get(t.grad_fn, False) for t in outputs]
     computed = [n for n, live in reaches.items() if live and not (hasattr(n, "variable") or VIEWS.match(n.name()))]
     return Survey(elements, connected, custom, pairs, any(KINKS.match(n.name()) for n in computed), computed)
+
+
+def has_fused_kernel(outputs: Sequence[Tensor]) -> bool:
+    """Whether fused attention or cuDNN's recurrent kernel lies behind them. Neither has a second derivative."""
+    seen: set[Any] = set()
+    stack: list[Any] = [output.grad_fn for output in outputs]
+    while stack:
+        if (node := stack.pop()) is not None and node not in seen:
+            if FUSED.match(node.name()):
+                return True
+            seen.add(node)
+            stack += [child for child, _ in node.next_functions]
+    return False
 
 
 def align_pairs(outputs: Sequence[Tensor]) -> None:

@@ -14,8 +14,8 @@ class Ledger:
     """Each step writes to a copy, which is kept only if the step completes.
 
     Attention and recurrent layers have fused kernels, and plain ones that can be differentiated twice. `kernels` is
-    "undecided", which uses the plain ones, until a step has had no need of them. It is "plain" for good once a
-    step has failed on the fused ones.
+    "undecided", which uses the plain ones, until a step has taken no Hessian. Under "fused" a point that needs a
+    second derivative is evaluated again. It is "plain" for good once a step has failed on the fused ones.
     """
 
     evaluations: int = 0

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..linalg.arrays import Array, largest, peak, to_host, to_host_together
 from .derivatives import Differentiator, Product
 from .effects import Effects
+from .graph import has_fused_kernel
 from .ledger import Ledger
 from .meddling import Watch
 from .outputs import Layout, Outputs, parse
@@ -71,11 +72,12 @@ class Problem:
             return Point(self, x, point.outputs.without(rows), point.trace, point.first_node)
         return point
 
-    def evaluate(self, x: Tensor) -> Point:
+    def evaluate(self, x: Tensor, *, plain: bool = False) -> Point:
         """At the first rank's x. At a trial outside the closure's domain the values are NaN, even if it raises."""
         self.check_time()
         self.load(x := x if self.ranks.agree(x) else self.ranks.first(x))
-        trace, watch = Trace(self.parameters, self.ranks), Watch(self.parameters)
+        self.effects.use_kernels(plain=(plain := plain or self.ledger.kernels != "fused"))
+        trace, watch = Trace(self.parameters, self.ranks, plain=plain), Watch(self.parameters)
         first_node = torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
         self.ledger.evaluations += 1
         try:
@@ -201,9 +203,13 @@ class Point:
 
     @property
     def derivatives(self) -> Differentiator:
-        """The graph refers to the parameters' storage, so x must be loaded before each use of it."""
-        self.problem.load(self.x)
+        self.load()
         return self.problem.derivatives
+
+    def load(self) -> None:
+        """Before each use of the graph, which refers to the parameters' storage and may run the model again."""
+        self.problem.load(self.x)
+        self.problem.effects.use_kernels(plain=self.trace.plain)
 
     @property
     def batchable(self) -> bool:
@@ -216,7 +222,7 @@ class Point:
         self.release_pushes()
         detached = self.outputs.loss.detach(), self.outputs.constraints.detach()
         self.outputs = replace(self.outputs, loss=detached[0], constraints=detached[1], tensors=())
-        self.trace = Trace(self.parameters, self.problem.ranks)
+        self.trace = Trace(self.parameters, self.problem.ranks, plain=self.trace.plain)
 
     def release_pushes(self) -> None:
         """Let go of the second graph that pushes run through. The next push records it again."""
@@ -225,9 +231,24 @@ class Point:
     def recorded(self) -> Point:
         """This point with a graph, which takes an evaluation if it was released."""
         if self._released:
-            again, self._released = self.problem.evaluate(self.x), False
-            self.outputs, self.trace, self.first_node = again.outputs, again.trace, again.first_node
+            self._record(plain=False)
         return self
+
+    def _record(self, *, plain: bool) -> None:
+        again, self._released = self.problem.evaluate(self.x, plain=plain), False
+        self.outputs, self.trace, self.first_node = again.outputs, again.trace, again.first_node
+
+    def _leave_fused_kernels(self) -> None:
+        """Before a second derivative. Plain kernels draw other dropout masks, so a random closure keeps its graph."""
+        if self.trace.plain:
+            return
+        ranks = self.problem.ranks
+        fused = ranks.any(has_fused_kernel([self.outputs.loss, self.outputs.constraints]))
+        if not (fused or ranks.any(self.trace.chunked)) or ranks.any(self.problem.effects.draws):
+            return
+        if fused:
+            self._record(plain=True)
+        self.trace.plain = True  # each pass over chunks runs the model anew
 
     def gradient(self, multipliers: Tensor | None = None, *, objective: bool = True) -> Tensor:
         """The gradient of f + y'c, or of only one of the two terms."""
@@ -239,13 +260,14 @@ class Point:
         self.problem.ledger.jacobian_products += 1
         if not self.problem.ledger.second_order:
             return self._difference(direction)
-        self.problem.load(self.x)
+        self.load()
         return self._pusher(direction).double()
 
     def hessian(self, multipliers: Tensor, stiffness: Tensor | None = None, *, objective: bool = True) -> Product:
         """Products with the Hessian of f + y'c, plus J' diag(stiffness) J at no extra pass."""
+        self._leave_fused_kernels()
         if stiffness is not None:
-            multipliers = multipliers + stiffness * (self.outputs.constraints - self.constraints)
+            multipliers = multipliers + stiffness * (self.outputs.constraints - self.outputs.constraints.detach())
         self.problem.ledger.gradients += 1
         product = self.derivatives.hessian(*self._lagrangian(multipliers, objective))
 
@@ -297,6 +319,7 @@ class Point:
 
     @cached_property
     def _pusher(self) -> Product:
+        self._leave_fused_kernels()
         self.problem.ledger.gradients += 1
         return self.derivatives.pusher(self.outputs.constraints)
 

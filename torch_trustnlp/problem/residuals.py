@@ -31,7 +31,7 @@ class Residuals:
         if len(squares) == 1 and squares[0].copied is loss.grad_fn:  # needs no backward pass, and no wait
             slopes = [1.0]
         elif squares and loss.requires_grad:
-            point.problem.load(point.x)
+            point.load()
             found = torch.autograd.grad(loss, [s.output for s in squares], retain_graph=True, materialize_grads=True)
             slopes = [float(slope) for slope in point.fetch(*found)]
         kept = [(i, slope) for i, slope in enumerate(slopes) if slope > 0]
@@ -125,7 +125,7 @@ def _sample_rows(point: Point, samples: Samples, index: Tensor) -> Tensor:
             output = samples.function(*row)
         return (output.reshape(-1) * column).sum()
 
-    point.problem.load(point.x)
+    point.load()
     columns = (index % width)[:, None] == torch.arange(width, device=index.device)
     inputs = [tensor.detach()[index // width] for tensor in samples.tensors]
     gradient = torch.func.vmap(torch.func.grad(one_row), (None, 0, *[0] * len(inputs)))
@@ -137,7 +137,7 @@ def _sample_rows(point: Point, samples: Samples, index: Tensor) -> Tensor:
 def _slopes(point: Point, tensor: Tensor, samples: Samples) -> Tensor | None:
     if not tensor.requires_grad:
         return None
-    point.problem.load(point.x)
+    point.load()
     (slopes,) = torch.autograd.grad(tensor.sum(), samples.output, retain_graph=True, allow_unused=True)
     return None if slopes is None else slopes.reshape(-1)
 

@@ -52,6 +52,7 @@ class Trace:
     squares: list[Square] = field(default_factory=list)
     proxied: list[Proxy] = field(default_factory=list)  # if any, some values do not follow their derivatives
     chunked: bool = False
+    plain: bool = False  # whether fused attention and recurrent kernels were off
 
 
 _TRACE: ContextVar[Trace | None] = ContextVar("torch_trustnlp_trace", default=None)

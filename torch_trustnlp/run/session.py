@@ -75,7 +75,7 @@ class Session:
         self._stepped = True
         if not self._options.stochastic:
             self._layout = problem.layout
-            same_kernels = (run.ledger.kernels == "fused") == (result.run.ledger.kernels == "fused")
+            same_kernels = result.point.trace.plain == (result.run.ledger.kernels != "fused")
             self._known = result.point if same_kernels and alike else None
         return result
 

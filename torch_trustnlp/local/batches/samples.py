@@ -30,7 +30,7 @@ def _follows_samples(point: Point, tensor: Tensor, values: Tensor) -> bool:
     """Pull single rows back to the last layers. The largest are taken, since a clamp leaves others no gradient."""
     if len(values) < FEWEST or not values.isfinite().all() or not (layers := _last_layers(tensor)):
         return False
-    point.problem.load(point.x)
+    point.load()
     follows = [True] * len(layers)
     for row in values.topk(PROBES).indices.tolist():
         unit = (torch.arange(len(values), device=tensor.device) == row).to(tensor.dtype).view(tensor.shape)
