@@ -63,6 +63,16 @@ def test_segment_minimum_is_the_first_local_one(seed, curvature, convert):
     assert t == pytest.approx(grid[np.argmax(slopes >= 0)] if (slopes >= 0).any() else 3, abs=1e-3)
 
 
+@pytest.mark.parametrize("convert", [np.asarray, torch.from_numpy])
+def test_segment_minimum_stops_where_the_last_row_begins_to_hold(convert):
+    """Beyond it the function is flat, and rounding must not carry the search on."""
+    for seed in range(50):
+        offsets, rates = np.random.default_rng(seed).uniform(0.1, 1, size=(2, 8)) * [[1], [-1]]
+        offsets[0], rates[0] = -100, (-1) ** seed  # a row that holds, and may cease to far away
+        t = segment_minimum(0.0, 0.0, convert(offsets), convert(rates), np.inf)
+        assert t == pytest.approx(max(-offsets[1:] / rates[1:]))
+
+
 @given(seeds, sizes, radii)
 def test_hinged_minimiser_is_stationary_in_the_ball(seed, n, radius):
     rng = np.random.default_rng(seed)

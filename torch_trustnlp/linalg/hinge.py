@@ -11,6 +11,7 @@ from .arrays import EPS, Array, Vector, norm
 from .ball import least_squares_ball, solve_ball
 
 NEWTON_ITERATIONS = 40  # each may move many rows across their hinge; a handful is usual
+ROUNDING = 100 * EPS
 
 
 def segment_minimum(slope: float, curvature: float, offsets: Vector, rates: Vector, limit: float) -> float:
@@ -28,7 +29,8 @@ def segment_minimum(slope: float, curvature: float, offsets: Vector, rates: Vect
         order = (-offsets / rates).argsort()
         offsets, rates = offsets[order], rates[order]
         slopes, curvatures = slope + (abs(rates) * offsets).cumsum(0), curvature + (abs(rates) * rates).cumsum(0)
-        passed = int(((slopes - curvatures * offsets / rates >= 0).cumsum(0) == 0).sum())
+        noise = ROUNDING * (slope + abs(curvature) * offsets / rates)  # once all rows hold, the slope is nothing else
+        passed = int(((slopes - curvatures * offsets / rates >= noise).cumsum(0) == 0).sum())
         if passed:
             slope, curvature = float(slopes[passed - 1]), float(curvatures[passed - 1])
         if passed < len(offsets):
