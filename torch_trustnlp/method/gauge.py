@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..linalg.arrays import Array, largest, norm, to_host
+from ..linalg.arrays import Array, largest, norm, peak, to_host, to_host_together
 from ..linalg.krylov import negative_curvature
 from ..local.products.scales import probed, rates, reaches, row_sizes
 from ..options import Options
@@ -55,13 +55,8 @@ class Gauge:
 
     def measured(self, point: Point, multipliers: Array | Tensor, options: Options) -> Gauge:
         """With the objective's gradient and the rounding of this very point."""
-        multipliers = torch.as_tensor(multipliers, device=point.x.device)
-        old = self.scales
-        shift = largest(self._bends(point, multipliers, point.x, options))
-        if point.objective != self.first_objective:  # a run that began at the solution has no gradient to compare with
-            shift = min(shift, SINGULAR * old.reference)
-        scales = old._replace(gradient=largest(point.gradient()), gradient_shift=shift)
-        return replace(self, scales=scales).with_rounding_at(point)
+        bends = self._bends(point, torch.as_tensor(multipliers, device=point.x.device), options)(point.x)
+        return replace(self, scales=self._with_gradient(point, point.gradient(), bends)).with_rounding_at(point)
 
     def with_rounding_at(self, point: Point) -> Gauge:
         """The rows' rounding grows with x, and normal steps must not aim below it."""
@@ -88,17 +83,20 @@ class Gauge:
             plain = kkt_test(point, gradient := point.gradient(), multipliers := 0 * multipliers, scales, tolerances)
             assessment = plain if plain.verdict else assessment
         fallen = self.first_objective - point.objective > 1e6 * (abs(self.first_objective) + scales.reference) > 0
-        if (assessment.verdict or fallen) and not tolerances.last_resort:
-            scales = self.measured(point, multipliers, tolerances.options).scales
         if assessment.verdict:
-            extremes = self.extremes.including(point.x, own := point.gradient())
-            scales = scales._replace(reaches=reaches(rates(point), extremes.x))
+            own, push, bends = point.gradient(), rates(point), self._bends(point, multipliers, tolerances.options)
+            if not tolerances.last_resort:
+                scales = self._with_gradient(point, own, bends(point.x))
+                scales = scales._replace(constraint_shifts=reaches(push, point.x))
+            extremes = self.extremes.including(point.x, own)
+            scales = scales._replace(reaches=reaches(push, extremes.x))
             assessment = kkt_test(point, gradient, multipliers, scales, tolerances)
             if assessment.verdict:
-                pulls = probed(lambda mix: point.gradient(mix, objective=False), multipliers)
-                bends = self._bends(point, multipliers, extremes.x, tolerances.options)
-                balance = Balance(point, point.gradient, own.abs() + pulls, bends, extremes, self.first_objective)
+                slopes = own.abs() + probed(lambda mix: point.gradient(mix, objective=False), multipliers)
+                balance = Balance(point, point.gradient, slopes, bends(extremes.x), extremes, self.first_objective)
                 assessment = balance.confirm(assessment, scales, tolerances, settled=settled or tolerances.last_resort)
+        elif fallen and not tolerances.last_resort:
+            scales = self.measured(point, multipliers, tolerances.options).scales
         return unbounded(assessment, point, self.first_objective, scales, tolerances)
 
     def violation_is_stationary(self, point: Point, weights: Tensor) -> bool:
@@ -118,18 +116,29 @@ class Gauge:
                 hints.append(direction)
         return escape(point, weights, hints, land)
 
-    def _bends(self, point: Point, multipliers: Tensor, sizes: Tensor, options: Options) -> Tensor:
-        """About |H| sizes. Huge multipliers inflate the Hessian; that must not pass for rounding."""
-        tame = largest(multipliers * self.scales.sizes) <= WILD * max(self.scales.gradient, self.scales.reference)
-        sizes = sizes.abs().clamp(max=point.eps**-0.4)
-        if not tame:
-            return torch.zeros_like(sizes)
+    def _with_gradient(self, point: Point, gradient: Tensor, bends: Tensor) -> Scales:
+        size, shift = map(float, to_host_together(peak(gradient), peak(bends)))
+        if point.objective != self.first_objective:  # a run that began at the solution has no gradient to compare with
+            shift = min(shift, SINGULAR * self.scales.reference)
+        return self.scales._replace(gradient=size, gradient_shift=shift)
+
+    def _bends(self, point: Point, multipliers: Tensor, options: Options) -> Callable[[Tensor], Tensor]:
+        """About |H| times given sizes. Huge multipliers inflate the Hessian; that must not pass for rounding."""
+        if not largest(multipliers * self.scales.sizes) <= WILD * max(self.scales.gradient, self.scales.reference):
+            return torch.zeros_like
         if options.hessian != "quasi-newton" and point.problem.ledger.second_order:
-            return probed(point.hessian(multipliers), sizes)
-        gradient, share = point.gradient(multipliers), math.sqrt(point.eps)
+            product, most = point.hessian(multipliers), math.inf
+        else:
+            product, most = _differences(point, multipliers), SINGULAR**0.5 * self.scales.reference
+        return lambda sizes: probed(product, sizes.abs().clamp(max=point.eps**-0.4)).clamp(max=most)
 
-        def difference(direction: Tensor) -> Tensor:
-            nearby = point.problem.evaluate(point.parameters.project(point.x + share * direction))
-            return (nearby.gradient(multipliers) - gradient) / share
 
-        return probed(difference, sizes).clamp(max=SINGULAR**0.5 * self.scales.reference)
+def _differences(point: Point, multipliers: Tensor) -> Callable[[Tensor], Tensor]:
+    """Hessian products from two gradients."""
+    gradient, share = point.gradient(multipliers), math.sqrt(point.eps)
+
+    def difference(direction: Tensor) -> Tensor:
+        nearby = point.problem.evaluate(point.parameters.project(point.x + share * direction))
+        return (nearby.gradient(multipliers) - gradient) / share
+
+    return difference
