@@ -66,6 +66,23 @@ def test_every_step_from_the_first_feasible_one_ends_feasible(name):
     assert objectives[-1] < objectives[first]
 
 
+@pytest.mark.parametrize("seed", [0, 4, 10, 15])
+def test_rejections_near_the_feasible_set_do_not_let_the_penalty_collapse(seed):
+    """Each attempt ends further out than it began. With a falling penalty the multipliers would never catch up."""
+    torch.manual_seed(seed)
+    model = nn.Sequential(nn.Linear(6, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 1))
+    x = torch.randn(512, 6)
+
+    def closure():
+        out, y = model(x)[:, 0], x[:, 0].sin() + x[:, 1] * x[:, 2] + 0.5
+        return (out - y).square().mean(), out.mean() - 0.1, [out.view(8, -1).mean(1) - 0.15, out.square().mean() - 0.5]
+
+    optimizer = TrustRegionNLP(model.parameters(), lower=-0.2, upper=0.2)
+    result = optimizer.solve(closure, max_iter=5, callback=lambda record: record.violation <= 1e-5)
+    assert result.violation <= 1e-5
+    assert result.evaluations < 220
+
+
 @pytest.mark.parametrize(
     "rows",
     [

@@ -190,6 +190,7 @@ class Network(Method):
         previous = state.pace.residuals
         residuals = self._update_multipliers(loose, merit)
         change = factor(state.penalty, residuals, previous, Account(gain, moved.gain, loss, noise))
+        change = max(change, 1.0) if ratio < 0 else change  # a rejection never widens the region
         if change < 1 or (abs(residuals) * state.sizes > normal.bearable).any():
             state.penalty *= change
         state.samples, state.pace = normal.samples, state.pace._replace(passes=passes)
