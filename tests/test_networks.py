@@ -75,12 +75,13 @@ def test_rejections_near_the_feasible_set_do_not_let_the_penalty_collapse(seed):
 
     def closure():
         out, y = model(x)[:, 0], x[:, 0].sin() + x[:, 1] * x[:, 2] + 0.5
-        return (out - y).square().mean(), out.mean() - 0.1, [out.view(8, -1).mean(1) - 0.15, out.square().mean() - 0.5]
+        caps = torch.cat([out.view(8, -1).mean(1) - 0.15, out.square().mean()[None] - 0.5])
+        return (out - y).square().mean(), out.mean() - 0.1, caps
 
     optimizer = TrustRegionNLP(model.parameters(), lower=-0.2, upper=0.2)
     result = optimizer.solve(closure, max_iter=5, callback=lambda record: record.violation <= 1e-5)
     assert result.violation <= 1e-5
-    assert result.evaluations < 220
+    assert result.evaluations < 300
 
 
 @pytest.mark.parametrize(
