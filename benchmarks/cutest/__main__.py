@@ -56,7 +56,7 @@ def report(results: dict[str, dict[str, dict]]) -> None:
     print(f"{OURS} misses:", *(name for name, each in results.items() if not each[OURS]["solved"]))
 
 
-def draw(results: dict[str, dict[str, dict]]) -> None:
+def draw(results: dict[str, dict[str, dict]], variant: str) -> None:
     figure, panels = pyplot.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
     for axes, (cost, offset) in zip(panels, (("seconds", 0), ("iterations", 1)), strict=True):
         costs = [{name: run[cost] + offset for name, run in each.items() if run["solved"]} for each in results.values()]
@@ -67,7 +67,7 @@ def draw(results: dict[str, dict[str, dict]]) -> None:
         axes.set(xscale="log", xlim=(1, 100), ylim=(0, 1.02), xlabel=f"within this factor of the fewest {cost}")
     panels[0].set_ylabel("share of problems solved")
     panels[0].legend(frameon=False, loc="lower right")
-    figure.savefig(OUTPUT / "performance_profile.png", dpi=90)
+    figure.savefig(OUTPUT / f"performance_profile{variant}.png", dpi=90)
 
 
 def main() -> None:
@@ -83,9 +83,10 @@ def main() -> None:
     prepare(args.device)
     compare(Problem(tapes[0]), args.seconds, None)  # so that no solver is timed while it loads
     results = {tape["name"]: compare(Problem(tape), args.seconds, args.rescale) for tape in tapes}
-    save("cutest", results)
+    variant = "_matrix_free" * args.matrix_free + ("" if args.rescale is None else f"_rescaled_{args.rescale}")
+    save(f"cutest{variant}", results)
     report(results)
-    draw(results)
+    draw(results, variant)
 
 
 if __name__ == "__main__":
