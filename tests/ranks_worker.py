@@ -13,13 +13,14 @@ import torch.distributed as dist
 
 from torch_trustnlp import TrustRegionNLP, data_sum, mean_square, rank_local
 from torch_trustnlp.method import descent
-from torch_trustnlp.problem.ranks import Ranks
+from torch_trustnlp.problem.ranks import CARRIED, Ranks
 
 from .setups import flat
 from .test_chunks import Groups
 
 UNEVEN, EVEN = (slice(0, 13), slice(13, 50)), (slice(0, 25), slice(25, 50))
 LATE = 40  # a call of the closure after the first step
+SUMS = list(itertools.product((0, CARRIED // 2, CARRIED // 2 + 1), (torch.float32, torch.float64, torch.int64)))
 
 
 def shard(groups, cuts, rank):
@@ -112,6 +113,21 @@ def deciding_otherwise(rank, calls):
         return train(*MATCHING["averaged quasi-newton"][:2], rank, max_iter=1)
 
 
+def summand(rank, size, dtype):
+    """Not contiguous. On the second rank it begins with a NaN, which must spoil nothing else."""
+    values = (torch.arange(2 * size).view(size, 2).T * (rank + 1) / 3).to(dtype)
+    if rank and dtype.is_floating_point:
+        values[:1, :1] = torch.nan
+    return values
+
+
+def exchanged(rank, size, dtype):
+    """The sum over the ranks, and how many collectives it took."""
+    ranks = Ranks(dist.group.WORLD, torch.device("cpu"))
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as collective:
+        return ranks.sum(summand(rank, size, dtype)), collective.call_count
+
+
 def sharded():
     from torch.distributed.fsdp import fully_shard
 
@@ -165,6 +181,7 @@ def troubles(rank):
         "close decisions": deciding_otherwise(rank, (3, 9)),
         "no decision alike": deciding_otherwise(rank, range(10**6)),
         "sharded": sharded(),
+        **{f"sum {size} {dtype}": exchanged(rank, size, dtype) for size, dtype in SUMS},
         "raise": train(on_call(LATE, fail), large, rank),
         "raise in backward": train(on_call(LATE, fail_in_backward, lasting=True), large, rank),
         "raise in callback": train(averaged, large, rank, callback=fail if rank else None),

@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from .ranks_worker import MATCHING, ROUNDED, averaged, train
+from torch_trustnlp.problem.ranks import CARRIED
+
+from .ranks_worker import MATCHING, ROUNDED, SUMS, averaged, summand, train
 from .setups import flat
 from .test_chunks import Groups
 
@@ -81,6 +83,14 @@ def test_ranks_stay_on_the_path_of_one_process(name, ranks):
     first, _ = in_step(ranks, name)
     torch.testing.assert_close(first["x"], train(averaged, {}, None, max_iter=3)["x"], atol=1e-8, rtol=0)
     assert ["more than rounding" in text for text in first.get("warnings", [])] == [True] * (name == "jump")
+
+
+@pytest.mark.parametrize(("size", "dtype"), SUMS, ids=str)
+def test_a_sum_is_exact_and_a_small_one_takes_one_collective(size, dtype, ranks):
+    expected = summand(0, size, dtype) + summand(1, size, dtype)
+    for total, collectives in (results[f"sum {size} {dtype}"] for results in ranks):
+        torch.testing.assert_close(total, expected, atol=0, rtol=0, equal_nan=True)
+        assert collectives == (1 if expected.numel() <= CARRIED else 2)
 
 
 @pytest.mark.parametrize("name", ROUNDED)

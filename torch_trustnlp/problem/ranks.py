@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 VOTE, CHECKSUM, LAST_CHECKSUM = -1, -2, -3  # in place of a size, for headers that nothing follows
+CARRIED = 512  # numbers that fit in a header: at 4 KB, latency still sets a message's time
+EXACT = 2**53  # float64 holds every integer below this
 
 
 class RanksOutOfStepError(RuntimeError):
@@ -25,11 +27,17 @@ class UndefinedElsewhereError(Exception):
     """Another rank cannot evaluate its closure at this trial point, so this one gives the point up too."""
 
 
+class _Answer(NamedTuple):
+    votes: set[float]
+    sums: Tensor
+
+
 class Ranks:
     """Sums and votes over a process group; with no group, each is the identity.
 
-    A fixed-size header precedes each exchange. It carries two failure flags, a vote and the size of what follows.
-    A rank that raises sends one last header, which meets the next header of every other rank.
+    Each exchange begins with a header of fixed size, in which every rank has two failure flags, a vote and the size
+    of its values. Few values are summed in the header itself, and more follow it. A rank that raises sends one last
+    header, which meets the next header of every other rank.
     """
 
     def __init__(self, group: dist.ProcessGroup | None, device: torch.device) -> None:
@@ -56,7 +64,7 @@ class Ranks:
         return self.sum(torch.tensor(mine, device=self.device)).tolist()
 
     def any(self, vote: bool) -> bool:
-        return vote if self.size == 1 else bool(self._header(vote=vote)[1])
+        return vote if self.size == 1 else any(self._header(vote=vote).votes)
 
     def dot(self, left: Tensor, right: Tensor) -> float:
         """An inner product with the same rounding on every rank, for recurrences that would amplify a difference."""
@@ -71,8 +79,7 @@ class Ranks:
             return True
         parts = (tensor.contiguous().view(torch.int32) for tensor in tensors)
         checksum = sum(int((bits * (bits + 1)).sum()) for bits in parts)
-        least, most = self._header(size=LAST_CHECKSUM if last else CHECKSUM, vote=checksum)
-        return least == most
+        return len(self._header(size=LAST_CHECKSUM if last else CHECKSUM, vote=checksum % EXACT).votes) == 1
 
     def report_undefined(self) -> None:
         """In place of this rank's next exchange: the other ranks meet it with UndefinedElsewhereError."""
@@ -93,37 +100,48 @@ class Ranks:
         self.any(False)
 
     def all_reduce(self, values: Tensor) -> Tensor:
-        self._header(size=values.numel() * values.element_size())
-        total = values.clone(memory_format=torch.contiguous_format)
-        if total.numel():
-            self._exchange(total, dist.ReduceOp.SUM)
-        return total
+        size = values.numel() * values.element_size()
+        if values.numel() <= CARRIED:
+            return self._header(size=size, values=values).sums[: values.numel()].view_as(values).to(values, copy=True)
+        self._header(size=size)
+        return self._summed(values.clone(memory_format=torch.contiguous_format))
 
-    def _exchange(self, values: Tensor, operation: Any) -> None:
+    def _summed(self, values: Tensor) -> Tensor:
+        """In place."""
         self._broken = True
-        dist.all_reduce(values, operation, group=self.group)
+        dist.all_reduce(values, group=self.group)
         self._broken = False
+        return values
 
     def _header(
-        self, *, size: int = VOTE, vote: int = 0, failed: bool = False, undefined: bool = False
-    ) -> tuple[int, int]:
-        """The least and the greatest vote."""
-        flags = [failed * (self.rank + 1), undefined * (self.rank + 1)]
-        header = torch.tensor([*flags, vote, -vote, size, -size], dtype=torch.int64, device=self.device)
-        self._exchange(header, dist.ReduceOp.MAX)
-        culprit, outside, most, least, largest, smallest = header.tolist()
-        if culprit and not failed:
-            raise RanksOutOfStepError(f"rank {culprit - 1} raised an exception; its traceback has the cause")
-        if outside and not (failed or undefined):
-            raise UndefinedElsewhereError(f"the closure of rank {outside - 1} raised; its result has the cause")
-        if largest != -smallest and not (failed or undefined):
-            sizes = " and ".join(f"{size} bytes" if size >= 0 else "a vote" for size in (-smallest, largest))
+        self,
+        *,
+        size: int = VOTE,
+        vote: int = 0,
+        failed: bool = False,
+        undefined: bool = False,
+        values: Tensor | None = None,
+    ) -> _Answer:
+        own = failed, undefined, vote, size
+        header = torch.zeros(CARRIED + self.size * len(own), dtype=torch.float64, device=self.device)
+        sums, table = header[:CARRIED], header[CARRIED:].view(self.size, -1)
+        table[self.rank] = torch.tensor(own, dtype=torch.float64, device="cpu")
+        if values is not None:
+            sums[: values.numel()] = values.flatten()
+        self._summed(header)
+        failures, outside, votes, sizes = table.T.tolist()
+        if any(failures) and not failed:
+            raise RanksOutOfStepError(f"rank {failures.index(1)} raised an exception; its traceback has the cause")
+        if any(outside) and not (failed or undefined):
+            raise UndefinedElsewhereError(f"the closure of rank {outside.index(1)} raised; its result has the cause")
+        if min(sizes) != max(sizes) and not (failed or undefined):
+            things = " and ".join(f"{size:.0f} bytes" if size >= 0 else "a vote" for size in (min(sizes), max(sizes)))
             raise RanksPartedError(
-                f"the ranks tried to exchange different things ({sizes}). Their closures must return the same "
+                f"the ranks tried to exchange different things ({things}). Their closures must return the same "
                 "constraints in the same shapes and call data_sum equally often; wrap rows that differ by rank in "
                 "rank_local(). If they do, give all ranks the same hardware and number of threads"
             )
-        return -least, most
+        return _Answer(set(votes), sums)
 
 
 class _AllReduce(torch.autograd.Function):
