@@ -35,10 +35,8 @@ class Secants:
         row, self.count = self.count % len(self.steps), self.count + 1
         torch.mul(step, curvature**-0.5, out=self.steps[row])
         torch.mul(change, curvature**-0.5, out=self.changes[row])
-        if self.count > len(
-            self.steps
-        ):  # the oldest pair comes first in the triangle, so the rest of the inverse stands
-            self.inverse[row].zero_()
+        if self.count > len(self.steps):
+            self.inverse[row].zero_()  # the oldest pair comes first in the triangle, so the rest of the inverse stands
         column = self.inverse[:, row]
         column.copy_(torch.addmv(column, self.inverse, self.steps @ self.changes[row], beta=0, alpha=-1))
         self.inverse[row, row].fill_(1)

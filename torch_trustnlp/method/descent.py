@@ -152,10 +152,11 @@ def _try(direction: Direction, radius: float, model: Model, merit: PointMerit) -
     full = parameters.length(vector)
     share = (radius / full).clamp_(max=min(direction.reach, torch.finfo(full.dtype).max))
     trial = point.problem.evaluate(parameters.project(torch.addcmul(point.x, vector, share)))
-    x, step = trial.x, trial.x - point.x
+    step = trial.x - point.x
     t, length, slope = map(float, trial.fetch(share, full, model.gradient @ step))
-    if not trial.finite and (short := parameters.short_of_bounds(point.x, x)) is not None:  # as with p log p
-        x, step, trial = short, short - point.x, point.problem.evaluate(short)
+    if not trial.finite and (short := parameters.short_of_bounds(point.x, trial.x)) is not None:  # as with p log p
+        trial = point.problem.evaluate(short)
+        step = trial.x - point.x
         slope = float(model.gradient @ step)
     if not (slope != 0 and 0 < t * length < math.inf):
         return None
@@ -174,7 +175,7 @@ def _try(direction: Direction, radius: float, model: Model, merit: PointMerit) -
             break
         if not parameters.norm(correction) <= move.length:
             break
-        corrected = point.problem.evaluate(parameters.project(x + correction))
+        corrected = point.problem.evaluate(parameters.project(trial.x + correction))
         if not (other := judged(corrected, corrected.x - point.x)).ratio > move.ratio:
             break
         move = other

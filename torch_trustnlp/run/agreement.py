@@ -37,7 +37,7 @@ def rejoined(before: Run, after: Run, problem: Problem, seconds: float) -> Run:
     """The first rank's run after a step, and its parameters. The layout and the ledger are each rank's own."""
     ranks, after = problem.ranks, after.settled()
     news = after.history[-1:] if after.iterations > before.iterations else ()
-    first: Run = _from_first(replace(after, history=news), ranks)
+    first = _from_first(replace(after, history=news), ranks)
     problem.load(ranks.first(problem.loaded))
     history = (*before.settled().history, *(replace(record, seconds=seconds) for record in first.history))
     return replace(first, layout=after.layout, ledger=after.ledger, history=history[-HISTORY:])
@@ -51,8 +51,9 @@ def nudged(run: Run, origin: Tensor, parameters: Parameters, attempt: int) -> Ru
     if parameters.has_zero_lr:
         x = origin if parameters.relative_lr is None else torch.where(parameters.relative_lr > 0, x, origin)
     parameters.write(x := parameters.project(x))
-    unmoved = run.current is not None and run.signature == parameters.signature and run.current.x.equal(origin)
-    return replace(run, current=replace(run.current, x=x)) if unmoved and run.current is not None else run
+    if run.current is None or run.signature != parameters.signature or not run.current.x.equal(origin):
+        return run
+    return replace(run, current=replace(run.current, x=x))
 
 
 def _from_first(run: Run, ranks: Ranks) -> Run:
