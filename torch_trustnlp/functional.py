@@ -7,10 +7,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from .optimizer import DEFAULT_MAX_ITER, Callback, TrustRegionNLP
+from .optimizer import TrustRegionNLP
 from .problem.nests import Nest
 from .reporting.progress import Progress
 from .result import Result
+from .run.limits import DEFAULT_MAX_ITER, Callback
 
 
 def minimize(

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -19,16 +17,14 @@ from .options import Curvature, MethodName, Options, reject_unknown, require_cho
 from .problem.parameters import ParameterCache, check_group
 from .problem.problem import Closure
 from .reporting.progress import Progress, display
-from .result import Record, Result, Status
+from .result import Result, Status
 from .run import checkpoint
 from .run.advance import Advance, examine
+from .run.limits import DEFAULT_MAX_ITER, Callback, Limits
 from .run.session import Session
 from .run.state import Run
 from .run.summary import summarise
-
-Callback = Callable[[Record], object]
-
-DEFAULT_MAX_ITER = 10_000
+from .wrapped.optimizer import Around
 
 
 class TrustRegionNLP(Optimizer):
@@ -39,7 +35,7 @@ class TrustRegionNLP(Optimizer):
     or float64, and on one device. A step may call the closure several times.
 
     Args:
-        params: parameters or parameter groups. A group may set `lr`, `lower` and `upper`.
+        params: parameters or parameter groups. A group may set `lr`, `lower`, `upper` and `weight_decay`.
         lr: scales a group's share of the trust region. It needs no tuning; it is there for schedulers.
         lower, upper: bounds, as numbers or as tensors that broadcast to each parameter.
         method: "safeguarded", or "paper" for Algorithm 2.1 as printed (small problems only).
@@ -47,6 +43,7 @@ class TrustRegionNLP(Optimizer):
         tol: the `optimality` that counts as converged. By default it follows the dtype.
         feasibility_tol: the `violation` that counts as feasible. By default it follows each row's scale.
         stochastic: each step sees another mini-batch, and estimates are carried between them.
+        weight_decay: decoupled, as in AdamW, with the length of the step as its learning rate. Needs `stochastic`.
         matrix_free: force (True) or forbid (False) the matrix-free path. By default the sizes decide.
         max_vectors: about how many parameter-sized vectors matrix-free steps may hold; at least 18.
         memory_budget: bytes for stored Jacobians and Hessians. What does not fit is done by products.
@@ -74,6 +71,7 @@ class TrustRegionNLP(Optimizer):
         tol: float | None = None,
         feasibility_tol: float | None = None,
         stochastic: bool = False,
+        weight_decay: float = 0.0,
         matrix_free: bool | None = None,
         max_vectors: int = Options.max_vectors,
         memory_budget: int = Options.memory_budget,
@@ -81,16 +79,39 @@ class TrustRegionNLP(Optimizer):
         **unknown: Any,
     ) -> None:
         reject_unknown(unknown)
-        if process_group is not None and not isinstance(process_group, ProcessGroup):
-            raise TypeError(
-                f"process_group must be a group such as torch.distributed.group.WORLD, not {process_group!r}"
-            )
         self._options = Options(
             method, hessian, tol, feasibility_tol, stochastic, matrix_free, max_vectors, memory_budget
         )
-        self._process_group = process_group
+        self._process_group = _checked_group(process_group)
         self._adopt(Run(), None)
-        super().__init__(params, {"lr": lr, "lower": lower, "upper": upper})
+        decay = {"weight_decay": weight_decay} if require_number("weight_decay", weight_decay, 0) else {}
+        super().__init__(params, {"lr": lr, "lower": lower, "upper": upper, **decay})
+
+    @staticmethod
+    def around(
+        optimizer: Optimizer,
+        *,
+        lower: float | Tensor | None = None,
+        upper: float | Tensor | None = None,
+        process_group: ProcessGroup | None = None,
+    ) -> Around:
+        """Train under constraints with any optimizer, in any loop. Multipliers are found with nothing to tune.
+
+        The result is a `torch.optim.Optimizer` that shares `optimizer`'s groups; give schedulers the former. Call
+        `backward()` on its `lagrangian(f, h, g)` and then `step()`, or pass `step` a closure that returns `(f, h, g)`.
+        Each row holds on average over the batches. Until one binds, the run is `optimizer`'s own, to the bit.
+
+        Args:
+            optimizer: takes the steps, with its own learning rate, momentum and weight decay.
+            lower, upper: bounds on the parameters, kept by projection after each step. A group may set its own.
+            process_group: the ranks that train one model. By default all do, once torch.distributed is initialised.
+        """
+        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, TrustRegionNLP | Around):
+            raise TypeError(
+                "around takes an unconstrained optimizer, such as torch.optim.AdamW(model.parameters()), "
+                f"not {optimizer if isinstance(optimizer, type) else type(optimizer)}"
+            )
+        return Around(optimizer, _checked_group(process_group), lower=lower, upper=upper)
 
     @property
     def result(self) -> Result:
@@ -130,24 +151,16 @@ class TrustRegionNLP(Optimizer):
             progress: True or "bar" for a progress bar (needs tqdm), "table" for one line a step.
             restore_best: unless the run converges, end at its best feasible point if it met one.
         """
-        steps = float("inf") if max_iter is None else require_number("max_iter", max_iter, 0)
-        seconds = float("inf") if max_time in (None, float("inf")) else require_number("max_time", max_time, 0)
+        limits = Limits.checked(max_iter, max_time, callback)
         require_choice("restore_best", restore_best, (False, True))
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function of one record, not {callback!r}")
-        last, deadline = self._run.iterations + steps, time.perf_counter() + seconds
         with (
             closing(self._session(closure)) as session,
             display(progress, max_iter, quiet=session.ranks.rank > 0) as show,
         ):
-            session.deadline = deadline
-            status = self._loop(session, last, callback, show if progress else None)
+            session.deadline = limits.deadline
+            status = self._loop(session, limits, callback, show if progress else None)
         if status is not None and self._run.current is not None:
-            reason = {
-                Status.STOPPED: "The callback stopped the run",
-                Status.MAX_ITER: f"The limit max_iter={max_iter} was reached",
-                Status.MAX_TIME: f"The limit max_time={max_time} s was reached",
-            }[status]
+            reason = limits.reason(status)
             lost = self._run.best is not None and not self._run.current.feasible
             advice = f"Call solve again to go on{', or restore_best() for the best feasible point' * lost}."
             self._stop, self._result = Verdict(status, f"{reason} with {self._run.current.figures}. {advice}"), None
@@ -174,7 +187,7 @@ class TrustRegionNLP(Optimizer):
         """Add a group. The next step starts afresh from the current values, with the new parameters included."""
         super().add_param_group(param_group)
         try:
-            check_group(self.param_groups[-1], len(self.param_groups) - 1)
+            check_group(self.param_groups[-1], len(self.param_groups) - 1, stochastic=self._options.stochastic)
         except Exception:
             self.param_groups.pop()
             raise
@@ -245,9 +258,12 @@ class TrustRegionNLP(Optimizer):
         step.run.ledger.give_warnings()
         return step.loss
 
-    def _loop(self, session: Session, last: float, callback: Callback | None, show: Callback | None) -> Status | None:
+    def _loop(
+        self, session: Session, limits: Limits, callback: Callback | None, show: Callback | None
+    ) -> Status | None:
         """Step until the point has a verdict (None) or a limit is reached."""
-        if self._run.iterations >= last:
+        first = self._run.iterations
+        if not limits.steps:
             self._commit(*session.step(self._run, self._seconds, examine))
             return Status.MAX_ITER
         while True:
@@ -264,26 +280,28 @@ class TrustRegionNLP(Optimizer):
                     stop = callback is not None and bool(callback(self._run.history[-1]))
             if self._run.current is not None and self._run.current.verdict:
                 return None
-            if session.ranks.any(stop):
-                return Status.STOPPED
-            if self._run.iterations >= last:
-                return Status.MAX_ITER
-            if session.ranks.any(time.perf_counter() >= session.deadline):
-                return Status.MAX_TIME
+            if status := limits.reached(self._run.iterations - first, stop, session.ranks):
+                return status
+
+
+def _checked_group(group: ProcessGroup | None) -> ProcessGroup | None:
+    if group is not None and not isinstance(group, ProcessGroup):
+        raise TypeError(f"process_group must be a group such as torch.distributed.group.WORLD, not {group!r}")
+    return group
 
 
 def _checked(closure: Closure | None) -> Closure:
     if not callable(closure):
         raise TypeError(
             f"step needs a closure that returns the loss or (loss, h, g), not {closure!r:.60}: call "
-            "optimizer.step(closure), with no backward() before it. Leave out GradScaler too, which cannot pass "
-            "a closure: bfloat16 autocast inside the closure needs no scaling"
+            "optimizer.step(closure), with no backward() before it. In a loop that owns the backward pass, as with "
+            "GradScaler, accumulation or the Hugging Face Trainer, use TrustRegionNLP.around(optimizer)"
         )
     # Lightning wraps every closure in a partial that holds the module.
     if isinstance(closure, partial) and any(getattr(a, "automatic_optimization", None) is True for a in closure.args):
         raise TypeError(
             "Lightning's automatic optimization calls backward() and cannot carry (loss, h, g). "
-            "Use manual optimization:\n"
+            "Use TrustRegionNLP.around(optimizer) and return its lagrangian(f, h, g), or manual optimization:\n"
             "    def __init__(self):\n"
             "        ...\n"
             "        self.automatic_optimization = False\n"

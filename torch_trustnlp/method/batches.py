@@ -1,7 +1,7 @@
 """The trust-region step on mini-batches, at about one forward and one backward pass.
 
 One batch says little about the whole data, so the step descends a running mean of the Lagrangian's gradient, in the
-metric of its covariance. The ratio test, which takes a second evaluation, is taken only now and then.
+metric of its covariance. The ratio test, which takes a second pass, is taken only now and then.
 """
 
 from __future__ import annotations
@@ -9,48 +9,33 @@ from __future__ import annotations
 import math
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.arrays import norm
+from ..linalg.arrays import Array, largest, norm, upload
 from ..linalg.krylov import Operator
 from ..local.batches.metric import Metric
 from ..local.batches.missing import contain_missing_rows
 from ..local.batches.moments import Moments
+from ..local.batches.multipliers import SETTLING
 from ..local.batches.normal import bent
-from ..local.batches.tracking import Reading, Tracking
+from ..local.batches.samples import is_per_sample
+from ..local.batches.tracking import Tracking, gradient_sums, is_due
+from ..local.batches.trust import Test, Trust
 from ..problem.audit import undifferentiable_start
 from ..problem.problem import Point
 from .iteration import Method, Step
-from .merit import NOISE, reduction_ratio
-from .radius import ACCEPTABLE
+from .radius import ACCEPTABLE, UnchangedRule
 from .termination import Assessment
 
-# Radii are root mean squares over the entries of x.
-MAX_RADIUS = 0.022  # a ratio on the batch that made the step rewards overfitting it, so it cannot set this limit
-FIRST_RADIUS = MAX_RADIUS / 8  # the first tests raise it to the limit, if they can
-RESTART_RADIUS = MAX_RADIUS / 1000  # after a batch on which no step passed
+# A radius is a root mean square over the entries of x, and these two are shares of that of x itself.
+FIRST_RADIUS = 1e-4  # a fraction of the step at the smallest learning rates in use
+LARGEST_RADIUS = 0.2  # for a loss with no curvature to show, such as a policy's surrogate
 ENTRY_LIMIT = 5.0  # radii that a single entry may move: a small tensor could otherwise take the whole region
-SETTLING = 100  # steps after which the region shrinks as 1 / √steps, so that noise averages out at a constant lr too
-OVERLOAD_POWER = 1 / 3  # a root: large multipliers may also be the solution, which must stay within reach
-LENIENCE = 2  # divides a batch's curvature: a step with momentum may overshoot one batch's minimum and be sound
-GROW = 1.15  # after a passed test; a failed one halves the radius, so at most one in six fails
-FIRST_TESTS = 16  # steps that are all tested, while the radius grows to its limit
-RETESTS = 4  # the same after a rejection, so that one odd batch does not hold the radius down for long
-TEST_INTERVAL = 32  # steps between later tests
-
-
-class Trust(NamedTuple):
-    """What the ratio tests have shown."""
-
-    ratio: float = 1.0  # of the last one
-    owed: int = FIRST_TESTS  # tests to pass before a step goes untested
-    has_edge: bool = False  # a trial was not finite: the closure has a domain, so every step is tested from then on
-
-    def is_due(self, step: int) -> bool:
-        return self.has_edge or self.owed > 0 or step % TEST_INTERVAL == 0
 
 
 @dataclass(kw_only=True)
@@ -59,58 +44,53 @@ class StochasticState:
     curvature: str = "covariance"
     penalty: float = 0.0
     radius: float
+    first_size: float  # the root mean square of x at the start, or 1 if it was zero
     largest_lr: float
     trust: Trust
     moments: Moments
     tracking: Tracking
 
     def pace(self, lr: float) -> float:
-        """The trust region against its largest. It shrinks by itself, unless lr has shrunk it more."""
+        """The step against its largest. It shrinks as 1 / √steps, unless lr has shrunk it more."""
         return min(lr / (self.largest_lr or 1.0), 1 / math.sqrt(1 + self.moments.batches / SETTLING))
-
-    def region(self, lr: float) -> float:
-        """The next step's radius. It shrinks where multipliers drown the loss, which then stops damping noise."""
-        overload = self.tracking.multipliers.overload(self.moments.first_size)
-        return float(self.radius * self.largest_lr * self.pace(lr) / overload**OVERLOAD_POWER)
-
-
-class NudgingRule:
-    """A ratio on one batch is noisy, so it moves the radius a little; a step that was not tested does not."""
-
-    def __init__(self) -> None:
-        self.tested = True
-
-    def after_rejection(self, radius: float, length: float) -> float:
-        return radius / 2
-
-    def after_acceptance(self, radius: float, length: float, ratio: float) -> float:
-        return min(MAX_RADIUS, GROW * radius) if self.tested else radius
 
 
 class Batch(NamedTuple):
     """The work on one batch that does not depend on the radius."""
 
     point: Point
-    reading: Reading
-    gradient: Tensor  # of its Lagrangian
+    weights: Array  # of its rows in its Lagrangian
+    untracked: Array  # the rows that belong to this batch alone
+    gradient: Tensor  # of the Lagrangian
+
+
+class Direction(NamedTuple):
+    """Of ascent. It is made anew after a rejection, since the step takes its memory."""
+
+    vector: Tensor
+    length: float  # NaN if the gradient is not finite
     metric: Operator
-    direction: Tensor  # of ascent
-    length: float  # of the direction
 
 
 class Stochastic(Method):
     state: StochasticState
-    radius_rule: NudgingRule
+    radius_rule = UnchangedRule()
 
     def __init__(self, state: StochasticState) -> None:
-        self.state, self.radius_rule = state, NudgingRule()
+        self.state = state
         self._batch: Batch | None = None
+        self._tested = False
 
     @staticmethod
     def start(point: Point) -> StochasticState:
-        moments = Moments.empty(point.x, Metric.for_tensors(point.parameters.tensors))
+        size = _size(point.x) or 1.0
         return StochasticState(
-            radius=FIRST_RADIUS, largest_lr=0.0, trust=Trust(), moments=moments, tracking=Tracking.empty()
+            radius=FIRST_RADIUS * size,
+            first_size=size,
+            largest_lr=0.0,
+            trust=Trust(),
+            moments=Moments.empty(point.x, Metric.for_tensors(point.parameters.tensors)),
+            tracking=Tracking.empty(),
         )
 
     def adapt(self, point: Point) -> None:
@@ -118,87 +98,121 @@ class Stochastic(Method):
 
     def assess(self, point: Point) -> Assessment:
         """The last evaluation's objective, with the running estimates of tracked rows. A batch gives no verdict."""
-        batch, moments = self._batch, self.state.moments
-        reading = self.state.tracking.reading(point) if batch is None else batch.reading
-        if batch is not None and not self.radius_rule.tested:
-            point = batch.point
-        elif reading.untracked is not None:  # the step has changed these rows
-            reading = self.state.tracking.reading(point)
+        tracking, split, own = self.state.tracking, point.layout.equalities, point.host_constraints
+        estimates = tracking.roster.by_row(
+            point.layout, tracking.averages.forecast(1), np.where(np.isfinite(own), own, 0)
+        )
+        table = np.stack([estimates, tracking.roster.by_row(point.layout, tracking.multipliers.integral)])
+        values, multipliers = upload(table, point.constraints)
         return Assessment(
-            x=point.x,
+            x=point.x if self._tested or self._batch is None else self._batch.point.x,
             objective=point.objective,
-            constraints=reading.values,
-            multipliers=reading.multipliers,
+            constraints=values,
+            multipliers=multipliers,
             bound_forces=None,
-            violation=reading.violation,
-            optimality=moments.coherence,
+            violation=abs(float(estimates[split:].max(initial=largest(estimates[:split])))),
+            optimality=self.state.moments.coherence,
             feasible=False,
         )
 
     def propose(self, point: Point) -> Step:
-        state, parameters = self.state, point.parameters
-        self._batch = batch = self._batch or self._observe(point)
-        radius, entries = state.region(parameters.lr), math.sqrt(len(point.x))
+        state, parameters, entries = self.state, point.parameters, math.sqrt(len(point.x))
+        batch, (direction, length, metric) = (
+            (self._batch, self._direction(self._batch)) if self._batch else self._descent(point)
+        )
+        self._batch, pace = batch, state.pace(parameters.lr)
+        radius = state.radius * state.largest_lr * pace
         # A gradient that is all noise, or that shrinks near a solution, gives a step well inside the region.
-        rate = radius / (max(math.sqrt(state.moments.mean_square), batch.length / entries) or 1.0)
-        step = (batch.direction * -rate).clamp_(-ENTRY_LIMIT * radius, ENTRY_LIMIT * radius)
-        length = rate * batch.length
-        if batch.reading.untracked is not None and radius:
-            step = bent(step, point, batch.reading.untracked, batch.metric)
+        rate = radius / (max(math.sqrt(state.moments.mean_square), length / entries) or 1.0)
+        step, length = direction.mul_(-rate).clamp_(-ENTRY_LIMIT * radius, ENTRY_LIMIT * radius), rate * length
+        if batch.untracked.any() and radius:
+            step = bent(step, point, upload(batch.untracked, point.constraints), metric)
             length = min(full := norm(step), radius * entries)
             step *= length / (full or 1.0)
-        self.radius_rule.tested = tested = state.trust.is_due(state.moments.batches)
-        x = parameters.project(point.x + step)
-        return BatchStep(x, length / entries / (parameters.lr or 1.0), state, batch, rate, tested)
+        parameters.add_decay(step, point.x, radius)
+        trust = state.trust
+        self._tested = length > 0 and (trust.searching or trust.has_edge or is_due(state.moments.batches, trust.tested))
+        x = parameters.project(step.add_(point.x))
+        return BatchStep(x, length / entries / (parameters.lr or 1.0), state, batch, pace, self._tested)
 
     def recover(self, point: Point) -> Assessment:
         """No length of step was acceptable on this batch. The next one gets its chance."""
-        self.state.radius = RESTART_RADIUS
+        self.state.radius, self.state.trust = FIRST_RADIUS * self.state.first_size, Trust(has_edge=True)
         return self.assess(point)
 
-    def _observe(self, point: Point) -> Batch:
-        """Fold this batch into the estimates."""
-        state, lr = self.state, point.parameters.lr
-        state.largest_lr = max(state.largest_lr, lr)
+    def _descent(self, point: Point) -> tuple[Batch, Direction]:
+        """Take in a new batch."""
+        self.state.largest_lr = max(self.state.largest_lr, point.parameters.lr)
         if not point.finite:
-            contain_missing_rows(point)
-        state.tracking, reading = state.tracking.observed(point, state.moments, state.pace(lr))
-        batch = self._descent(point, reading)
-        if batch is None and not point.finite:  # a missing row has spoilt the others after all
-            batch = self._descent(point, reading._replace(weights=None))
-        if batch is None:
+            contain_missing_rows(point.outputs.constraints)
+        batch = self._observe(point)
+        direction = self._direction(batch, fresh=True)
+        if not (math.isfinite(direction.length) or point.finite):  # a missing row has spoilt the others after all
+            batch = batch._replace(weights=0 * batch.weights, gradient=point.gradient())
+            direction = self._direction(batch, fresh=True)
+        if not math.isfinite(direction.length):
             raise undifferentiable_start(point)
-        return batch
+        return batch, direction
 
-    def _descent(self, point: Point, reading: Reading) -> Batch | None:
-        """One backward pass and one transfer to the host. None if the gradient is not finite."""
-        gradient = point.gradient(reading.weights)
-        moments = self.state.moments.with_gradient(gradient)
-        ahead = moments.ahead(gradient)
-        metric = _confined(moments.metric, point, ahead)
+    def _observe(self, point: Point) -> Batch:
+        """Update the multipliers. Once they have units, the batch's weights are those from before it."""
+        state, layout, finite = self.state, point.layout, np.isfinite(point.host_constraints)
+        before = state.tracking.with_roster(state.tracking.roster.enrolled(layout, partial(is_per_sample, point)))
+        rows = before.roster.rows(layout)
+        values, pace = np.append(point.host_constraints, np.nan)[rows], point.parameters.lr / (state.largest_lr or 1.0)
+        tracking = before.observed(values, np.isfinite(values) * 1.0, pace)
+        if (slot := tracking.to_probe(cost=0 if state.trust.searching else 1)) is not None:
+            tracking = tracking.measured(slot, _probe(point, rows[slot]))
+        if complaint := tracking.complaint:
+            point.problem.ledger.warn_once("stuck", complaint)
+        state.tracking = tracking
+        weights = tracking.roster.by_row(layout, (before if before.ready else tracking).weights) * finite
+        untracked = tracking.roster.by_row(layout, np.zeros(len(rows)), finite) > 0
+        return Batch(point, weights, untracked, _gradient(point, weights))
+
+    def _direction(self, batch: Batch, *, fresh: bool = False) -> Direction:
+        """A `fresh` batch joins the moments. One transfer to the host brings all that they need."""
+        moments = self.state.moments.with_gradient(batch.gradient) if fresh else self.state.moments
+        ahead = moments.ahead(batch.gradient)
+        metric = _confined(moments.metric, batch.point, ahead)
         direction = metric(ahead)
-        lengths = torch.stack(torch._foreach_norm([gradient, moments.mean, direction])).tolist()
-        if not math.isfinite(sum(lengths)):
-            return None
-        self.state.moments = moments.with_lengths(gradient, *lengths[:2])
-        return Batch(point, reading, gradient, metric, direction, lengths[2])
+        lengths = torch.stack(torch._foreach_norm([batch.gradient, moments.mean, direction])).tolist()
+        if fresh and math.isfinite(sum(lengths)):
+            self.state.moments = moments.with_lengths(batch.gradient, *lengths[:2])
+        return Direction(direction, lengths[2] + 0 * sum(lengths), metric)
+
+
+def _size(x: Tensor) -> float:
+    return norm(x) / math.sqrt(len(x))
+
+
+def _gradient(point: Point, weights: Array) -> Tensor:
+    return point.gradient(upload(weights, point.constraints) if weights.any() else None)
+
+
+def _probe(point: Point, row: int) -> Array:
+    unit = upload(np.arange(point.layout.size) == row, point.constraints)
+    (sums,) = point.fetch(gradient_sums(point.gradient(), point.gradient(unit, objective=False)))
+    if point.finite and not np.isfinite(sums).all():
+        raise undifferentiable_start(point)
+    return sums
 
 
 def _confined(metric: Metric, point: Point, gradient: Tensor) -> Operator:
-    """The metric with each group's share of the region, and without the entries that a bound blocks."""
+    """The metric with each group's share of the region, and without the entries that a bound blocks. In place."""
     shares, blocked = point.parameters.relative_lr, point.parameters.blocked(point.x, gradient)
     if blocked is None:
-        return metric.times if shares is None else lambda vector: shares * metric.times(vector)
+        return metric.times if shares is None else lambda vector: metric.times(vector).mul_(shares)
     free = ~blocked
     outer = free if shares is None else shares * free
-    return lambda vector: outer * metric.times(free * vector)
+    return lambda vector: metric.times(vector.mul_(free)).mul_(outer)
 
 
 @dataclass(eq=False)
 class BatchStep(Step):
     state: StochasticState
     batch: Batch
-    rate: float  # the step is about -rate x direction
+    pace: float
     tested: bool
 
     def evaluate(self, point: Point) -> Point:
@@ -210,34 +224,34 @@ class BatchStep(Step):
         return stand_in
 
     def ratio(self, trial: Point) -> float:
-        trust, point = self.state.trust, self.batch.point
-        if not trial.finite and (point.finite or not math.isfinite(trial.objective)):
-            self.state.trust = trust._replace(has_edge=True)
-            return -math.inf
+        """Curvature is read from the change in the gradient. Values may be rounded, counted or a mere surrogate's."""
+        state, (point, weights, untracked, gradient) = self.state, self.batch
         if not self.tested:
-            return trust.ratio
-        ratio = self._measured_ratio(trial)
-        owed = max(0, trust.owed - 1) if ratio >= ACCEPTABLE else max(trust.owed, RETESTS)
-        self.state.trust = trust._replace(ratio=ratio, owed=owed)
-        return ratio
+            return max(state.trust.ratio, ACCEPTABLE)
+        if not point.finite:
+            contain_missing_rows(trial.outputs.constraints)
+        before = after = size = math.nan
+        if math.isfinite(trial.objective) and (trial.finite or not point.finite):
+            step = self.x - point.x
+            figures = gradient @ step, _gradient(trial, weights) @ step, torch.linalg.vector_norm(self.x)
+            before, after, size = map(float, trial.fetch(*figures))
+        if not math.isfinite(after):
+            state.trust, state.radius = state.trust._replace(has_edge=True), state.radius / 2
+            return -math.inf
+        remedied, rose = _remedied(point, trial, abs(weights) + untracked), trial.objective > point.objective
+        used, undone = state.largest_lr * self.pace, (after - before) / 2
+        state.trust, factor = state.trust.after(
+            Test(state.moments.batches, used, self.pace, before, undone, remedied, rose)
+        )
+        state.radius = min(factor * state.radius, LARGEST_RADIUS * max(state.first_size, size / math.sqrt(len(self.x))))
+        return state.trust.ratio
 
     def accept(self, trial: Point) -> Point:
         return trial
 
-    def _measured_ratio(self, trial: Point) -> float:
-        """The decrease that the running mean predicts, less the curvature that this batch shows along the step."""
-        point, reading, gradient, _, direction, _ = self.batch
-        step, weights = self.x - point.x, reading.weights
-        predicted, slope = self.rate * (self.state.moments.ahead(gradient) @ direction), gradient @ step
-        if weights is None:
-            bend = trial.objective - point.objective - slope.double()
-        elif point.trace.proxied:  # a count jumps, so the curvature is read from the proxies' gradients
-            if not trial.finite:
-                contain_missing_rows(trial)
-            bend = (trial.gradient(weights) @ step - slope).double() / 2
-        else:
-            rows = weights @ (trial.constraints - point.constraints).nan_to_num(0, 0, 0)
-            bend = rows + (trial.objective - point.objective) - slope
-        decrease, curvature = torch.stack([predicted.double().clamp(min=0), bend]).tolist()
-        noise = NOISE * point.eps * abs(point.objective) + math.ulp(0)
-        return reduction_ratio(decrease - curvature / LENIENCE, decrease, noise)
+
+def _remedied(point: Point, trial: Point, weights: Array) -> float:
+    """The change in the violated rows against their violation, or infinity if there is none."""
+    old, new = (np.nan_to_num(p.host_constraints, posinf=0, neginf=0) for p in (point, trial))
+    weights = weights * ((old > 0) | (np.arange(len(old)) < point.layout.equalities))
+    return float(weights @ abs(new - old) / violation) if (violation := weights @ abs(old)) else math.inf

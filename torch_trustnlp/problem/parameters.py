@@ -23,13 +23,17 @@ TO_BOUNDARY = 0.99  # the share of its distance to a singular bound that a varia
 INTERIOR_MARGIN = 1e-2  # how far inside a start is moved: functions are often singular on their bounds
 
 
-def check_group(group: Group, index: int) -> None:
+def check_group(group: Group, index: int, *, stochastic: bool) -> None:
     """Raise if a parameter group cannot be optimized as it stands, and store its numbers in plain types."""
+    if "weight_decay" in group:
+        if not stochastic:
+            raise ValueError(
+                f"group {index} sets weight_decay, which only mini-batch steps have: add that term to the loss"
+            )
+        group["weight_decay"] = _decay(group)
     for key in group.keys() - {"params", "lr", "lower", "upper"}:  # schedulers and users may add keys of their own
         if key in Options.__dataclass_fields__:
             raise ValueError(f"{key!r} in group {index} is an option of the whole optimizer: pass it as a keyword")
-        if key == "weight_decay":
-            raise ValueError(f"group {index} sets weight_decay, which would be ignored: add that term to the loss")
         for near in difflib.get_close_matches(str(key), ["lower", "upper"], 1, 0.62):
             raise ValueError(f"group {index} has the unknown key {key!r}. Did you mean {near!r}?")
     share = _share(group)
@@ -41,7 +45,7 @@ def check_group(group: Group, index: int) -> None:
     for parameter in group["params"]:
         if parameter.requires_grad:
             _check_parameter(parameter, index)
-            _bounds(group, parameter, index)
+            bounds_of(group, parameter, index)
 
 
 class Parameters:
@@ -72,7 +76,7 @@ class Parameters:
         self._take_lr(groups)
         self.bounds: tuple[Tensor, Tensor] | None = None
         if any(group["lower"] is not None or group["upper"] is not None for group in groups):
-            lower, upper = zip(*(_bounds(groups[index], p, index) for p, index in owners.items()), strict=True)
+            lower, upper = zip(*(bounds_of(groups[index], p, index) for p, index in owners.items()), strict=True)
             low, high = self._spread(lower), self._spread(upper)
             self.bounds = (low, high) if (low.isfinite() | high.isfinite()).any() else None
 
@@ -85,6 +89,7 @@ class Parameters:
     def _take_lr(self, groups: Sequence[Group]) -> None:
         shares = [_share(groups[index]) for index in self._group_sizes]
         self.lr = max(shares)
+        self._decays = [_decay(groups[index]) * _share(groups[index]) / (self.lr or 1) for index in self._group_sizes]
         self.has_zero_lr = min(shares) == 0
         self.relative_lr: Tensor | None = None
         if min(shares) != self.lr:
@@ -123,6 +128,13 @@ class Parameters:
             for part, size in zip(parts, self.sizes, strict=True)
         ]
         return torch.cat(pieces).to(self.dtype)
+
+    def add_decay(self, step: Tensor, x: Tensor, length: float) -> None:
+        """Add each group's decoupled weight decay to a step. Its `length` stands where AdamW has the learning rate."""
+        if any(self._decays):
+            sizes = list(self._group_sizes.values())
+            for part, values, decay in zip(step.split(sizes), x.split(sizes), self._decays, strict=True):
+                part.add_(values, alpha=-min(1.0, decay * length))
 
     def representable(self, x: Tensor) -> Tensor:
         """x as the parameters would store it."""
@@ -188,18 +200,18 @@ class ParameterCache:
     def __init__(self) -> None:
         self._parameters: Parameters | None = None  # keeps the tensors alive, so that no other takes their id
         self._marks: list[object] = []
-        self._shares: list[float] = []
+        self._shares: list[tuple[float, float]] = []
 
     def of(self, groups: Sequence[Group]) -> Parameters:
         marks: list[object] = [
             (
-                _mark(group["lower"]),
-                _mark(group["upper"]),
+                bound_mark(group["lower"]),
+                bound_mark(group["upper"]),
                 [(id(p), p.requires_grad, p.dtype, p.device, p.shape) for p in group["params"]],
             )
             for group in groups
         ]
-        shares = [_share(group) for group in groups]
+        shares = [(_share(group), _decay(group)) for group in groups]
         if self._parameters is None or marks != self._marks:
             self._parameters = Parameters(groups)
         elif shares != self._shares:
@@ -218,7 +230,7 @@ class _Same:
         return isinstance(other, _Same) and other.tensor is self.tensor and other.version == self.version
 
 
-def _mark(bound: Any) -> object:
+def bound_mark(bound: Any) -> object:
     """What differs whenever a bound has been replaced or changed in place."""
     if bound is None or isinstance(bound, int | float):
         return bound
@@ -236,6 +248,10 @@ def _share(group: Group) -> float:
     return require_number("lr", lr.item() if isinstance(lr, Tensor) else lr, 0)
 
 
+def _decay(group: Group) -> float:
+    return require_number("weight_decay", group["weight_decay"], 0) if "weight_decay" in group else 0.0
+
+
 def _check_parameter(parameter: Tensor, index: int) -> None:
     refuse_sharded(parameter)
     if parameter.is_complex():
@@ -250,7 +266,7 @@ def _check_parameter(parameter: Tensor, index: int) -> None:
         )
 
 
-def _bounds(group: Group, parameter: Tensor, index: int) -> tuple[Tensor, Tensor]:
+def bounds_of(group: Group, parameter: Tensor, index: int) -> tuple[Tensor, Tensor]:
     """One parameter's bounds in its own dtype, rounded inward so that rounding cannot leave them."""
     lower = _bound(group["lower"], -math.inf, parameter, f"lower of group {index}")
     upper = _bound(group["upper"], math.inf, parameter, f"upper of group {index}")

@@ -5,6 +5,7 @@ Each object is a dict of its fields under a "kind", as `schema` lays down.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,7 +18,7 @@ from ..method.termination import Verdict
 from ..options import Options
 from ..problem.parameters import Group
 from ..result import Record, Status
-from .schema import FORMAT_VERSION, KINDS, from_version_1
+from .schema import FORMAT_VERSION, KINDS, migrated
 from .state import Run
 
 _FILED, _PLACE = "run", "device"  # the keys in a parameter's state
@@ -26,13 +27,12 @@ _NAMES = {kind.type: name for name, kind in KINDS.items()}
 
 def pack(options: Options, run: Run, stop: Verdict | None, groups: Sequence[Group]) -> dict[str, Any]:
     """The entries that `state_dict` adds to torch's. Nothing in them is shared with the live run."""
-    return {
-        "format_version": FORMAT_VERSION,
-        "shapes": _shapes(groups),
-        "options": encode(options),
-        "run": encode(run.settled()),
-        "stop": encode(stop),
-    }
+    return pack_parts(groups, options=options, run=run.settled(), stop=stop)
+
+
+def pack_parts(groups: Sequence[Group], **parts: Any) -> dict[str, Any]:
+    encoded = {name: encode(part) for name, part in parts.items()}
+    return {"format_version": FORMAT_VERSION, "shapes": _shapes(groups), **encoded}
 
 
 def embed(state_dict: dict[str, Any], packed: dict[str, Any], groups: Sequence[Group]) -> dict[str, Any]:
@@ -69,6 +69,21 @@ def on_device(run: Run, device: torch.device) -> Run:
 
 def unpack(saved: Mapping[str, Any], groups: Sequence[Group]) -> tuple[Options, Run, Verdict | None]:
     """The inverse of `pack`, on the device of the parameters in `groups`."""
+    if "around" in saved:
+        raise ValueError("this state_dict is of TrustRegionNLP.around(optimizer): load it into one made the same way")
+    options, run, stop = unpack_parts(saved, groups, "options", "run", "stop")
+    tensors = [p for group in groups for p in group["params"]]
+    for position, width, *_ in run.signature:
+        if tensors[position].element_size() != width:
+            raise ValueError(
+                f"the checkpoint does not fit this model: parameter {position} was float{8 * width} "
+                f"and is now {tensors[position].dtype}. Convert the model after loading"
+            )
+    return options, run, stop
+
+
+def unpack_parts(saved: Mapping[str, Any], groups: Sequence[Group], *names: str) -> list[Any]:
+    """The inverse of `pack_parts`, from any version."""
     version = saved.get("format_version")
     if not isinstance(version, int) or version < 1:
         raise ValueError("this is not a state_dict of TrustRegionNLP: it has no valid format_version")
@@ -77,11 +92,10 @@ def unpack(saved: Mapping[str, Any], groups: Sequence[Group]) -> tuple[Options, 
             f"the checkpoint has format version {version}, newer than version {FORMAT_VERSION} "
             "that this release reads: upgrade torch_trustnlp"
         )
-    tensors = [p for group in groups for p in group["params"]]
+    device = next(p.device for group in groups for p in group["params"])
     try:
         shapes = saved["shapes"]
-        parts = [saved[key] for key in ("options", "run", "stop")]
-        options, run, stop = decode(from_version_1(parts) if version == 1 else parts, tensors[0].device)
+        parts = [decode(migrated(saved[name], version), device) for name in names]
     except (AttributeError, KeyError, TypeError) as error:
         raise ValueError(f"the checkpoint is damaged or incomplete: {error!r}") from error
     if shapes != _shapes(groups):
@@ -89,13 +103,7 @@ def unpack(saved: Mapping[str, Any], groups: Sequence[Group]) -> tuple[Options, 
             f"the checkpoint does not fit this model: its groups have parameters of shapes {shapes}, "
             f"and this optimizer's have {_shapes(groups)}"
         )
-    for position, width, *_ in run.signature:
-        if tensors[position].element_size() != width:
-            raise ValueError(
-                f"the checkpoint does not fit this model: parameter {position} was float{8 * width} "
-                f"and is now {tensors[position].dtype}. Convert the model after loading"
-            )
-    return options, run, stop
+    return parts
 
 
 def _shapes(groups: Sequence[Group]) -> list[list[list[int]]]:
@@ -133,7 +141,7 @@ def decode(value: Any, device: torch.device) -> Any:
     if isinstance(value, Tensor):
         return value.to(device, copy=True)
     if not isinstance(value, Mapping):
-        return value
+        return math.nan if value != value else value  # one object, so that records with a NaN in them compare equal
     match value["kind"]:
         case "status":
             return Status(value["value"])

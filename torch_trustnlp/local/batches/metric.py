@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ...linalg import covariance
+from ...linalg.arrays import moved_together
 
 FORGETTING = 0.92  # per sample: a dozen samples fill a factor without outliving the gradients that they describe
 # Each is a share of the mean variance, and limits the stretch of directions that the samples have not shown.
@@ -34,9 +35,13 @@ class Metric(NamedTuple):
         return Metric([(len(t), t.numel() // len(t)) if t.squeeze().dim() > 1 else (t.numel(),) for t in tensors])
 
     def times(self, vector: Tensor) -> Tensor:
-        if not self.roots:
-            return vector
-        return torch.cat([_times(root, part) for root, part in zip(self.roots, self._parts(vector), strict=True)])
+        """In place."""
+        for roots, part in zip(self.roots, self._parts(vector), strict=False):
+            if len(roots) == 1:
+                part.mul_(roots[0])
+            else:
+                part.copy_(covariance.from_right(covariance.from_left(roots[0], part), roots[1]))
+        return vector
 
     def sampled(self, gradient: Tensor) -> Metric:
         parts = list(self._parts(gradient))
@@ -47,10 +52,13 @@ class Metric(NamedTuple):
         """Each factor is normalised on its own; the first then takes its tensor's overall scale."""
         if not self.covariances:
             return self
-        totals = torch.stack([covariance.diagonal(factors[0]).sum() for factors in self.covariances])
+        covariances = moved_together(self.covariances, torch.device("cpu"))  # one wait, in place of one for each
+        totals = torch.stack([covariance.diagonal(factors[0]).sum() for factors in covariances])
         sizes = totals.new_tensor(self._sizes)
         scales = ((totals / sizes * (sizes.sum() / totals.sum())).nan_to_num(1.0) + TENSOR_DAMPING).rsqrt()
-        return self._replace(roots=tuple(map(_roots, self.covariances, scales)))
+        return self._replace(
+            roots=moved_together(list(map(_roots, covariances, scales)), self.covariances[0][0].device)
+        )
 
     @property
     def _sizes(self) -> list[int]:
@@ -78,9 +86,3 @@ def _roots(factors: Factors, scale: Tensor) -> Factors:
         return (covariance.inverse_root(factors[0], VECTOR_SHARE * scale, VECTOR_DAMPING),)
     left, right = factors
     return covariance.inverse_root(left, scale, MATRIX_DAMPING), covariance.inverse_root(right, 1, MATRIX_DAMPING)
-
-
-def _times(roots: Factors, part: Tensor) -> Tensor:
-    if len(roots) == 1:
-        return roots[0] * part
-    return covariance.from_right(covariance.from_left(roots[0], part), roots[1]).reshape(-1)

@@ -7,26 +7,25 @@ from typing import Any
 
 from torch import Tensor
 
-from ...problem.problem import Point
 
-
-def contain_missing_rows(point: Point) -> None:
+def contain_missing_rows(constraints: Tensor) -> None:
     """Keep rows that are not finite from spoiling the others' gradients, in every later pull through this graph.
 
     A zero multiplier does not do that, since the backward pass divides it by the empty group's count. So NaN is
     dropped in the operations that form the rows: those no larger than the rows, and divisions.
     """
-    stack: list[Any] = [point.outputs.constraints.grad_fn]
+    stack: list[Any] = [constraints.grad_fn]
     seen = {None}
     while stack:
         if (node := stack.pop()) in seen or not node.next_functions:
             continue
         seen.add(node)
-        small = all(math.prod(output.shape) <= point.layout.size for output in node._input_metadata)
+        small = all(math.prod(output.shape) <= len(constraints) for output in node._input_metadata)
         if small or node.name().startswith("DivBackward"):
-            node.register_hook(_finite)
+            node.register_hook(_without_nan)
             stack += [child for child, _ in node.next_functions]
 
 
-def _finite(gradients: tuple[Tensor | None, ...], _: object) -> tuple[Tensor | None, ...]:
-    return tuple(part if part is None or part.is_sparse else part.nan_to_num(0, 0, 0) for part in gradients)
+def _without_nan(gradients: tuple[Tensor | None, ...], _: object) -> tuple[Tensor | None, ...]:
+    """An overflow stays, for GradScaler to see."""
+    return tuple(g if g is None or g.is_sparse else g.nan_to_num(0, math.inf, -math.inf) for g in gradients)

@@ -1,111 +1,108 @@
-"""Multipliers of the tracked rows, by proportional and integral control of their running averages.
+"""Multipliers by proportional and integral control, in which nothing has a unit.
 
-How far a multiplier moves its row depends on the curvature of the loss, which a batch does not show. So the rates
-are relative: a multiplier changes by a share of itself, times its row's value over that value's root mean square.
-No scale is left to tune, a conflict between rows cannot make it jump, and no row's gradient has to be stored.
-A row's unit is the multiplier at which it pulls on its parameters as hard as the loss first pulled on all of them.
+A row's *error* is its value against its own deviation, saturating at ±1. Its *unit* is the multiplier at which it
+pulls on its parameters as hard as the loss does. Its weight in the Lagrangian is
+
+    integral + unit x error,    where the integral gains RATE x unit x error in each step.
+
+So a clear violation takes about half of the step at once, which is the normal step's share of the trust region, and
+the integral settles at the multiplier.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ...linalg.arrays import Array
-from .averages import Averages
+from .averages import TINY, WEIGHT, Averages
 
-# An error begins to be clear at a slow average over root mean square of DOUBT, and is fully so PROOF beyond that.
-# Noise gives 0.1, but a long run meets rarer draws of it and has more to lose: there the first becomes LATE_DOUBT.
-DOUBT, LATE_DOUBT, PROOF = 0.15, 0.45, 0.25
-MATURITY = 400  # batches, at which it is half way
-# In the next two pairs, the first is for an error that may be noise and the second for a clear one.
-RATE, CLEAR_RATE = 0.04, 0.06  # the share of itself that a multiplier moves in a step, one root mean square off
-SEED, CLEAR_SEED = 0.3, 2.5  # units that are added to it for this, so that it can grow from 0
-URGENCY = 0.1  # the power of the pace in CLEAR_RATE: noise is averaged away late in a run, but a violation is pursued
-PROPORTIONAL = 17  # steps of integration that are applied at once, and not kept: this damps the loop
-APPROACH = 400  # steps, at full pace: an error that would be gone in this many is falling fast enough
-# A relative rate grows without limit as the error shrinks, so a row without noise would circle its boundary for ever.
-CAUTION, FADING = 4, 0.01  # how much an overshoot counts in the row's size, and how fast it is forgotten
-# Growth slows beyond this many units, by this power: the noise of long steps may be what keeps a row violated.
-RESTRAINT, RESTRAINT_POWER = 5, 0.75
-CEILING = 1e4  # units; beyond this the loss has no say in the step, so more could only wind up
-PROBE_INTERVAL = 32  # steps between backward passes that measure a row again
-
-TINY = np.finfo(float).tiny
-SIDES = np.array([[1.0], [-1.0]])
+RATE = WEIGHT / 2  # slower than the averages and the momentum through which it acts, or the loop would ring
+SETTLING = 100  # steps after which the gains fall as 1 / steps (Robbins and Monro), to average the noise away
+SETTLED = 16  # they fall by no more than this, since the multipliers must go on following the model
+PROGRESS = 0.9  # a violation that has fallen to this share is on its way
+PATIENCE = 100  # steps of full pressure without progress, after which a row is pressed no harder
+LEAST_PULL = 1e-8  # stands for a gradient of exactly zero: Adam's epsilon, below which it would not move
+MULT, MARGIN, KK = 1.0, 0.3, 1.0
 
 
 class Multipliers(NamedTuple):
     """One entry per slot."""
 
-    integral: Array  # the estimate of the multiplier
-    applied: Array  # with the proportional term: what the next batch's row is weighted by
-    swings: Array  # two rows: the fading peaks of the error above and below 0, beyond its noise
-    slopes: Array  # the greatest size that the row's gradient has had in the metric, or 0
-    probed: Array  # the step at which it was last measured, or 0
+    integral: Array
+    pull: Array  # the mean entry of the loss's gradient, on the parameters that move the row
+    slope: Array  # the same of the row's own gradient, or 0 if it has not been measured
+    probed: Array  # the step at which that was last tried, or 0
+    mark: Array  # the violation when it last made progress
+    pressed: Array  # steps of full pressure since then
+    steps: Array  # batches that have had the row since any row had a unit
 
     @staticmethod
     def zeros(count: int) -> Multipliers:
-        return Multipliers(np.zeros(count), np.zeros(count), np.zeros((2, count)), np.zeros(count), np.zeros(count))
+        return Multipliers._make(np.zeros((len(Multipliers._fields), count)))
 
-    def updated(
-        self, averages: Averages, margins: Array, present: Array, equality: Array, force: float, pace: float
-    ) -> Multipliers:
-        """`force` is the size of the loss's first gradients, and `pace` the trust region against its largest."""
-        margins, lowest = margins * ~equality, np.where(equality, -np.inf, 0.0)
-        error, size = averages.fast + margins, np.hypot(np.sqrt(averages.power), margins) + TINY
-        doubt = LATE_DOUBT - (LATE_DOUBT - DOUBT) * MATURITY / (MATURITY + averages.counts)
-        clear = _fraction((abs(averages.slow + margins) / size - doubt) / PROOF)
-        units = force / np.where(self.slopes > 0, self.slopes, np.inf)
-        load = abs(self.integral) * self.slopes / force  # in units
-        ease = np.maximum((error * self.integral > 0) * load / RESTRAINT, 1) ** -RESTRAINT_POWER
-        rates = RATE * pace + (CLEAR_RATE * pace**URGENCY * ease - RATE * pace) * clear
-        peaks = (SIDES * error - averages.deviation) * (self.integral != 0)
-        swings = np.maximum(self.swings * (1 - FADING * pace), peaks)
-        base = abs(self.integral) + (SEED + (CLEAR_SEED - SEED) * clear) * units
-        drive = base * error / (size + CAUTION * swings.min(0))
-        # Pressing harder on a row that is on its way, and has a full unit behind it, is what winds a multiplier up.
-        progress = -APPROACH * pace**2 * averages.velocities / np.where(error != 0, error, np.inf)
-        held = clear * _fraction(progress) * np.minimum(load, 1)
-        integral = self.integral + present * rates * (1 - held) * drive / np.sqrt(averages.presence)
-        integral = _netted(np.maximum(integral, lowest), averages, equality)
-        # All are scaled alike, so that rows in conflict keep their balance.
-        integral /= max(1.0, (abs(integral) * self.slopes).max() / (CEILING * force))
-        applied = np.maximum(integral + PROPORTIONAL * np.sqrt(RATE * rates) * drive, lowest)
-        return Multipliers(integral, applied, swings, self.slopes, self.probed)
+    @property
+    def stuck(self) -> Array:
+        return self.pressed >= PATIENCE
 
-    def overload(self, force: float) -> float:
-        """The largest multiplier against RESTRAINT of its units, or 1 if none is beyond that."""
-        return max(1.0, float((abs(self.integral) * self.slopes).max(initial=0)) / (RESTRAINT * (force or 1.0)))
+    def errors(self, averages: Averages, equality: Array) -> Array:
+        """The momentum delays a step's effect by another lag, so the error looks that far ahead."""
+        values = averages.forecast(2) + ~equality * MARGIN * averages.noise / np.sqrt(averages.counts + 1 / WEIGHT)
+        return np.asarray(values / (np.hypot(values, self._widths(averages)) + TINY))
 
-    def to_probe(self, values: Array, equality: Array, step: int) -> int | None:
-        """The slot whose gradient is worth a backward pass on a batch with these values.
+    def units(self, averages: Averages) -> Array:
+        """A row that has not been measured is taken to be like the others, each against the size of its values."""
+        known = self.slope > 0
+        units = self.pull / np.where(known, self.slope, 1)
+        if known.all() or not known.any():
+            return np.asarray(units)
+        sizes = np.hypot(averages.mean, averages.deviation)
+        return np.where(known, units, np.median((units * sizes)[known]) / np.where(sizes > 0, sizes, np.inf))
 
-        Only a violated row is: where it is satisfied it may be flat, and would get a unit that is far too large.
+    def weights(self, averages: Averages, equality: Array) -> Array:
+        """Divided by each row's presence, so that it pulls by its multiplier in the mean."""
+        weights = self.integral + self.units(averages) * self.errors(averages, equality)
+        return np.asarray(np.where(equality, weights, np.maximum(weights, 0)) / averages.presence)
+
+    def integrated(self, averages: Averages, present: Array, equality: Array, pace: float) -> Multipliers:
+        """`pace` is the learning rate against its largest. Noise in a row's gradient makes its unit too small by
+        an unknown factor, so the multiplier of a noisy row also grows by a share of itself."""
+        errors = self.errors(averages, equality)
+        violations = np.where(equality, averages.mean, np.maximum(averages.mean, 0))
+        fallen = (violations * self.mark <= 0) | (abs(violations) < PROGRESS * abs(self.mark))
+        drive = present * math.sqrt(pace) * errors / np.sqrt(averages.presence)
+        drive *= fallen | ~self.stuck | (errors * self.integral < 0)
+        base = self.units(averages) + MULT * (1 - averages.smoothness) * abs(self.integral)
+        integral = self.integral + RATE * base * drive
+        return self._replace(
+            integral=_netted(np.where(equality, integral, np.maximum(integral, 0)), averages, equality),
+            mark=np.where(fallen, violations, self.mark),
+            pressed=np.where(fallen, 0, self.pressed + abs(drive)),
+            steps=self.steps + present,
+        )
+
+    def measured(self, slot: int, pull: float, slope: float, step: int) -> Multipliers:
+        """With a probe's figures, which count as much as all earlier ones together.
+
+        A row that makes no progress keeps its slope: at a minimum of the violation its unit would be infinite.
         """
-        pressing = np.isfinite(values) & (equality | (values > 0))
-        if not pressing.any():
-            return None
-        slot = int(np.where(pressing, self.probed, np.inf).argmin())
-        return slot if self.probed[slot] == 0 or step % PROBE_INTERVAL == 0 else None
-
-    def with_slope(self, slot: int, slope: float, block: slice, step: int) -> Multipliers:
-        """The rows of its `block` that have not been measured yet are taken to be as steep as the steepest."""
-        slopes, probed = self.slopes.copy(), self.probed.copy()
-        if slope > 0:
-            slopes[block] = np.where(probed[block] > 0, slopes[block], np.maximum(slopes[block], slope))
-            slopes[slot] = max(slope, self.slopes[slot] if probed[slot] else 0)
+        pulls, slopes, probed = self.pull.copy(), self.slope.copy(), self.probed.copy()
         probed[slot] = step
-        return self._replace(slopes=slopes, probed=probed)
+        if math.isfinite(pull + slope) and slope > 0:
+            weight = 0.5 if slopes[slot] else 1.0
+            slope = max(slope, slopes[slot]) if self.pressed[slot] > 1 / WEIGHT else slope
+            pulls[slot] += weight * ((pull or LEAST_PULL) - pulls[slot])
+            slopes[slot] += weight * (slope - slopes[slot])
+        return self._replace(pull=pulls, slope=slopes, probed=probed)
 
-
-def _fraction(values: Array) -> Array:
-    return np.asarray(np.minimum(np.maximum(values, 0), 1))
+    def _widths(self, averages: Averages) -> Array:
+        return np.asarray(KK * averages.deviation * np.minimum(1 + self.steps / SETTLING, SETTLED))
 
 
 def _netted(integral: Array, averages: Averages, equality: Array) -> Array:
-    """The two sides of a band cancel, and noise or their margins would raise both without end."""
+    """The two sides of a band cancel, so nothing would stop noise from raising both."""
     if np.count_nonzero(integral) < 2:
         return integral
     first, second = averages.mirrors()

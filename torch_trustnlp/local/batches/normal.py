@@ -29,7 +29,7 @@ def bent(step: Tensor, point: Point, rows: Tensor, metric: Operator) -> Tensor:
         if not norm(violations := layout.violations(linear)) > goal:
             break
         gradient = point.gradient(violations, objective=False)
-        downhill = -metric(gradient)
+        downhill = metric(-gradient)
         if not 0 < (descent := -float(gradient @ downhill)) < math.inf:
             break
         direction, last_descent = downhill + descent / last_descent * direction, descent

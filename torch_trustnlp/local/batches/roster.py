@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...linalg.arrays import Array
-from ...problem.outputs import Layout
-from ...problem.problem import Point
-from .samples import is_per_sample
+from ...problem.outputs import Block, Layout
 
 
 class Roster(NamedTuple):
@@ -23,19 +22,19 @@ class Roster(NamedTuple):
     def empty() -> Roster:
         return Roster({}, (), np.zeros(0, bool))
 
-    def enrolled(self, point: Point) -> Roster:
+    def enrolled(self, layout: Layout, is_per_sample: Callable[[Block], bool]) -> Roster:
         """Give new blocks their slots, and give up those whose number of rows has changed. No slot is used again."""
         blocks, untracked, equality = self
-        for block, tensor in zip(point.layout.blocks, point.outputs.tensors, strict=True):
+        for block in layout.blocks:
             count, known = block.stop - block.start, blocks.get(block.name)
             if block.name in untracked or count == 0 or (known is not None and known[1] == count):
                 continue
-            if known is not None or is_per_sample(point, block, tensor):
+            if known is not None or is_per_sample(block):
                 blocks = {name: place for name, place in blocks.items() if name != block.name}
                 untracked += (block.name,)
             else:
                 blocks = {**blocks, block.name: (len(equality), count)}
-                equality = np.append(equality, np.full(count, block.start < point.layout.equalities))
+                equality = np.append(equality, np.full(count, block.start < layout.equalities))
         return Roster(blocks, untracked, equality)
 
     def rows(self, layout: Layout) -> Array:
@@ -46,3 +45,16 @@ class Roster(NamedTuple):
             if count == block.stop - block.start:
                 rows[first : first + count] = np.arange(block.start, block.stop)
         return rows
+
+    def by_row(self, layout: Layout, figures: Array, others: Array | float = 0.0) -> Array:
+        """The slots' `figures` in the order of this batch's constraints, with `others` in the rows that have none."""
+        table = np.zeros(layout.size + 1)  # the last entry takes the slots that this batch lacks
+        table[:-1], table[self.rows(layout)] = others, figures
+        return table[:-1]
+
+    def name(self, slot: int) -> str | None:
+        """None if its block has been given up."""
+        for name, (first, count) in self.blocks.items():
+            if first <= slot < first + count:
+                return name if count == 1 else f"row {slot - first} of {name}"
+        return None

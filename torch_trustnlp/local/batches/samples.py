@@ -18,33 +18,37 @@ PARTNERS = 2  # a row may compare its sample with one other
 TRANSPARENT = ("TBackward", "ToCopyBackward")  # what lies between a weight and its layer
 
 
-def is_per_sample(point: Point, block: Block, tensor: Tensor) -> bool:
+def is_per_sample(point: Point, block: Block) -> bool:
     """Whether the rows are declared to be so, or row i is found to depend on sample i."""
-    if block.local:
+    tensor, ranks = point.outputs.tensors[point.layout.blocks.index(block)], point.problem.ranks
+    if block.local or ranks.any(samples_behind(point, tensor) is not None):
         return True
-    declared = point.problem.ranks.any(samples_behind(point, tensor) is not None)
-    return declared or point.problem.ranks.any(_follows_samples(point, tensor, point.constraints[block.rows]))
-
-
-def _follows_samples(point: Point, tensor: Tensor, values: Tensor) -> bool:
-    """Pull single rows back to the last layers. The largest are taken, since a clamp leaves others no gradient."""
-    if len(values) < FEWEST or not values.isfinite().all() or not (layers := _last_layers(tensor)):
-        return False
     point.load()
-    follows = [True] * len(layers)
-    for row in values.topk(PROBES).indices.tolist():
-        unit = (torch.arange(len(values), device=tensor.device) == row).to(tensor.dtype).view(tensor.shape)
+    return ranks.any(bool(follows_samples(tensor, point.constraints[block.rows])))
+
+
+def follows_samples(tensor: Tensor, values: Tensor, *, of_data: bool = False) -> Tensor:
+    """Pull single rows back to the last layers. The largest are taken, since a clamp leaves others no gradient.
+
+    `of_data` leaves out products of parameters alone, such as W'W. The answer stays on the device.
+    """
+    layers = [edge for edge in _last_layers(tensor) if not of_data or _takes_data(edge.node)]
+    if len(values) < FEWEST or not layers:
+        return values.new_zeros((), dtype=torch.bool)
+    follows = values.isfinite().all().repeat(len(layers))
+    for row in values.topk(PROBES).indices:
+        unit = (torch.arange(len(values), device=row.device) == row).to(tensor).view(tensor.shape)
         pulled = torch.autograd.grad(tensor, layers, unit, retain_graph=True, allow_unused=True)
-        follows = [so_far and _is_own(row, len(values), part) for so_far, part in zip(follows, pulled, strict=True)]
-    return any(follows)
+        follows &= torch.stack([_is_own(row, len(values), part) for part in pulled])
+    return follows.any()
 
 
-def _is_own(row: int, rows: int, gradient: Tensor | None) -> bool:
+def _is_own(row: Tensor, rows: int, gradient: Tensor | None) -> Tensor:
     """The rows may run through the samples once, several at a time, or again and again."""
     if gradient is None or (size := len(gradient)) < FEWEST:
-        return False
-    touched = gradient.to_dense().reshape(size, -1).ne(0).any(1).nonzero().flatten().tolist()
-    return len(touched) <= PARTNERS and (row % size in touched or row * size // rows in touched)
+        return row.new_zeros((), dtype=torch.bool)
+    touched = gradient.to_dense().reshape(size, -1).ne(0).any(1).to(row.device)
+    return (touched.sum() <= PARTNERS) & touched[torch.stack([row % size, row * size // rows])].any()
 
 
 def _last_layers(tensor: Tensor) -> list[GradientEdge]:
@@ -68,3 +72,7 @@ def _is_parameter(node: Any) -> bool:
     while node.name().startswith(TRANSPARENT):
         node = node.next_functions[0][0]
     return hasattr(node, "variable")
+
+
+def _takes_data(node: Any) -> bool:
+    return any(child is None or not _is_parameter(child) for child, _ in node.next_functions)

@@ -1,100 +1,114 @@
-"""The tracked rows through one batch: their averages, their multipliers, and their weights in its Lagrangian."""
+"""The tracked rows from batch to batch: their averages, their multipliers, and which of them to measure next.
+
+It knows nothing of the step, so `stochastic=True` and `around` share it.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg.arrays import Array, to_device
-from ...problem.audit import undifferentiable_start
-from ...problem.problem import Point
+from ...linalg.arrays import Array
 from .averages import Averages
-from .moments import Moments
-from .multipliers import Multipliers
+from .multipliers import PATIENCE, Multipliers
 from .roster import Roster
 
+INTERVAL = 32  # steps, at most, between measurements that cost a pass each: 3% of a long run
 
-class Reading(NamedTuple):
-    """The estimates in the order of one batch's constraints."""
 
-    weights: Tensor | None  # of the rows in the batch's Lagrangian; None if all are 0
-    untracked: Tensor | None  # 1 in the rows that belong to this batch alone; None if there are none
-    values: Tensor  # estimates where there are any, or else the batch's own
-    multipliers: Tensor
-    violation: float
+def is_due(steps: int, last: int, cost: int = 1) -> bool:
+    """Whether to measure again. A run changes fastest at its start, so the gaps grow with its age."""
+    return steps - last >= cost * min(INTERVAL, last // 2)
 
 
 class Tracking(NamedTuple):
     roster: Roster
     averages: Averages
     multipliers: Multipliers
+    present: Array  # the slots that the last batch had
+    clock: int  # batches since a row first pressed
 
     @staticmethod
     def empty() -> Tracking:
-        return Tracking(Roster.empty(), Averages.zeros(0), Multipliers.zeros(0))
+        return Tracking(Roster.empty(), Averages.zeros(0), Multipliers.zeros(0), np.zeros(0, bool), 0)
 
-    def observed(self, point: Point, moments: Moments, pace: float) -> tuple[Tracking, Reading]:
-        """Take in a batch, in which a row that is not finite counts as missing.
-
-        Its weights come from the earlier batches alone: one that depended on this batch would bias its gradient.
-        They are divided by each row's presence, so that a row pulls by its multiplier in the mean.
-        """
-        roster, averages, multipliers = self._enrolled(point)
-        rows, batch = roster.rows(point.layout), point.host_constraints
-        values = np.append(batch, np.nan)[rows]
-        present = np.isfinite(values)
-        averages = averages.observed(values, present)
-        weights = multipliers.applied * present / averages.presence
-        if moments.ready and present.any():
-            if (slot := multipliers.to_probe(values, roster.equality, moments.batches)) is not None:
-                block = next(slice(i, i + count) for i, count in roster.blocks.values() if i <= slot < i + count)
-                slope = _slope(point, int(rows[slot]), moments) / math.sqrt(averages.presence[slot])
-                multipliers = multipliers.with_slope(slot, slope, block, moments.batches)
-            margins, force = averages.margins(counted=bool(point.trace.proxied)), moments.first_size or 1.0
-            multipliers = multipliers.updated(averages, margins, present, roster.equality, force, pace)
-        tracking = Tracking(roster, averages, multipliers)
-        return tracking, tracking._reading(point, rows, batch, weights)
-
-    def reading(self, point: Point) -> Reading:
-        """Of a batch that is not taken in."""
-        rows = self.roster.rows(point.layout)
-        return self._reading(point, rows, point.host_constraints, np.zeros(len(rows)))
-
-    def _enrolled(self, point: Point) -> Tracking:
-        roster = self.roster.enrolled(point)
+    def with_roster(self, roster: Roster) -> Tracking:
         if not (new := len(roster.equality) - len(self.roster.equality)):
-            return Tracking(roster, self.averages, self.multipliers)
-        averages = map(np.hstack, zip(self.averages, Averages.zeros(new), strict=True))
-        multipliers = map(np.hstack, zip(self.multipliers, Multipliers.zeros(new), strict=True))
-        return Tracking(roster, Averages._make(averages), Multipliers._make(multipliers))
+            return self._replace(roster=roster)
+        averages = Averages._make(map(np.hstack, zip(self.averages, Averages.zeros(new), strict=True)))
+        multipliers = Multipliers._make(map(np.hstack, zip(self.multipliers, Multipliers.zeros(new), strict=True)))
+        return Tracking(roster, averages, multipliers, np.pad(self.present, (0, new)), self.clock)
 
-    def _reading(self, point: Point, rows: Array, batch: Array, weights: Array) -> Reading:
-        """Everything goes to the device in one table. Its last column takes the slots that this batch lacks."""
-        table = np.zeros((4, len(batch) + 1))
-        table[1, :-1] = finite = np.isfinite(batch)
-        table[2, :-1] = np.where(finite, batch, 0)
-        table[:, rows] = weights, np.zeros(len(rows)), self.averages.estimates, self.multipliers.integral
-        table, split = table[:, :-1], point.layout.equalities
-        violation = abs(float(table[2, split:].max(initial=abs(table[2, :split]).max(initial=0.0))))
-        weighted, untracked, values, multipliers = to_device(table, point.constraints).unbind()
-        return Reading(
-            weighted if table[0].any() else None, untracked if table[1].any() else None, values, multipliers, violation
-        )
+    @property
+    def ready(self) -> bool:
+        """Whether any row has a unit."""
+        return bool(self.multipliers.slope.any())
+
+    @property
+    def weights(self) -> Array:
+        """Of the slots in the next batch's Lagrangian. Weights that depended on that batch would bias its gradient."""
+        return self.multipliers.weights(self.averages, self.roster.equality)
+
+    def observed(self, values: Array, shares: Array, pace: float) -> Tracking:
+        """Take in a batch. `shares` is the part of it that had each slot's row."""
+        new = self._replace(averages=self.averages.observed(values, shares), present=shares > 0)
+        new = new._replace(clock=self.clock + bool(self.clock or new._pressing().any()))
+        return new._integrated(pace) if self.ready else new
+
+    def to_probe(self, cost: int = 1) -> int | None:
+        """The slot that has waited longest among those that press, if a probe of `cost` passes is due."""
+        probed = self.multipliers.probed
+        if not self.clock or not is_due(self.clock, int(probed.max()), cost):
+            return None
+        pressing = self._pressing()
+        return int(np.where(pressing, probed, np.inf).argmin()) if pressing.any() else None
+
+    def measured(self, slot: int, sums: Iterable[float], least_pull: float = 0.0) -> Tracking:
+        """With the `gradient_sums` of a probe. The first one lets the last batch count after all."""
+        total, crossed, squares = sums
+        pull, slope = (crossed / total, squares / total) if total > 0 else (0.0, 0.0)
+        slope /= math.sqrt(self.averages.presence[slot])
+        new = self._replace(multipliers=self.multipliers.measured(slot, max(pull, least_pull), slope, self.clock))
+        return new if self.ready else new._integrated(1.0)
+
+    @property
+    def complaint(self) -> str:
+        """About a row that cannot be met, if there is one."""
+        for slot in np.flatnonzero(self.multipliers.stuck).tolist():
+            if name := self.roster.name(slot):
+                return (
+                    f"constraint {name} stays violated by about {abs(self.averages.mean[slot]):.2g} although it "
+                    "outweighs the loss, so its multiplier is raised no further. It may be infeasible, alone or with "
+                    "the others: loosen it, or check its sign, its gradient and the learning rate."
+                )
+        for slot in np.flatnonzero((self.multipliers.probed > PATIENCE) & (self.multipliers.slope == 0)).tolist():
+            if name := self.roster.name(slot):
+                return (
+                    f"constraint {name} is violated and has had no gradient whenever it was measured. Compute it from "
+                    "the parameters without detach() or no_grad(), and give a count a smooth stand-in by with_proxy."
+                )
+        return ""
+
+    def _pressing(self) -> Array:
+        """A row that holds may be flat, and would get a unit that is far too large."""
+        equality, integral = self.roster.equality, self.multipliers.integral
+        errors = self.multipliers.errors(self.averages, equality)
+        return np.asarray(self.present & ((errors > 0) | (equality & (errors < 0)) | (integral != 0)))
+
+    def _integrated(self, pace: float) -> Tracking:
+        multipliers = self.multipliers.integrated(self.averages, self.present, self.roster.equality, pace)
+        return self._replace(multipliers=multipliers)
 
 
-def _slope(point: Point, row: int, moments: Moments) -> float:
-    """The size in the metric of one row's gradient, or 0 if this batch does not show it.
+def gradient_sums(loss: Tensor, row: Tensor) -> Tensor:
+    """Σ|b|, Σ|a||b| and Σb² of the loss's gradient a and a row's b, which add up over the parameters.
 
-    Each entry counts by its share in moving the row, so that the parameters which the row leaves alone do not.
+    Each entry counts by its share in moving the row, so the parameters that the row leaves alone do not.
     """
-    unit = torch.arange(point.layout.size, device=point.x.device) == row
-    gradient = point.gradient(unit.double(), objective=False)
-    shares = (gradient.double() * moments.metric.times(gradient)).abs_()
-    total, squares = torch.stack([shares.sum(), shares @ shares]).tolist()
-    if point.finite and not math.isfinite(total):
-        raise undifferentiable_start(point)
-    return math.sqrt(squares / total) if 0 < total < math.inf else 0.0
+    sizes = row.abs()
+    return torch.stack([sizes.sum(), (loss * sizes).abs_().sum(), sizes.square_().sum()])

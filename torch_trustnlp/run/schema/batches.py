@@ -1,4 +1,4 @@
-"""What mini-batch steps store."""
+"""What mini-batch steps store. A migration is named after the version that it leads to."""
 
 from __future__ import annotations
 
@@ -14,23 +14,43 @@ from ...local.batches.moments import Moments
 from ...local.batches.multipliers import Multipliers
 from ...local.batches.roster import Roster
 from ...local.batches.tracking import Tracking
-from ...method.batches import FIRST_TESTS, StochasticState, Trust
+from ...local.batches.trust import Trust
+from ...method.batches import LARGEST_RADIUS, StochasticState
+from ...wrapped.state import WrappedState
 from .kinds import Migration, Saved, kind
 
 KINDS = {
-    "stochastic": kind(StochasticState, "curvature penalty radius largest_lr trust moments tracking"),
-    "batch trust": kind(Trust, "ratio owed has_edge"),
-    "batch moments": kind(Moments, "batches mean mean_square coherence first_size metric"),
+    "stochastic": kind(StochasticState, "curvature penalty radius first_size largest_lr trust moments tracking"),
+    "around": kind(WrappedState, "tracking ledger layout objective largest_lr history wants_loss loss_gradient slot"),
+    "batch trust": kind(Trust, "predicted undone ratio tested searching restoring has_edge"),
+    "batch moments": kind(Moments, "batches mean mean_square coherence metric"),
     "batch metric": kind(Metric, "shapes covariances roots"),
-    "batch tracking": kind(Tracking, "roster averages multipliers"),
+    "batch tracking": kind(Tracking, "roster averages multipliers present clock"),
     "batch roster": kind(Roster, "blocks untracked equality"),
-    "batch averages": kind(Averages, "ages counts fast slow drift deviation power"),
-    "batch multipliers": kind(Multipliers, "integral applied swings slopes probed"),
+    "batch averages": kind(Averages, "ages counts last mean deviation noise"),
+    "batch multipliers": kind(Multipliers, "integral pull slope probed mark pressed steps"),
 }
 
 
-def _state(old: Saved) -> Saved:
-    """The mean gradient and the multipliers go on. The next steps are tested, and the rows measured again."""
+def _tracking_3(old: Saved) -> Saved:
+    """The multipliers and the running means go on. Units are measured again, in the next steps."""
+    ages, counts, mean, deviation = (old["averages"][name]["value"] for name in ("ages", "counts", "fast", "deviation"))
+    unmeasured = dict.fromkeys(("pull", "slope", "probed", "mark", "pressed"), torch.zeros_like(mean))
+    return {
+        **old,
+        "averages": _arrays(
+            "batch averages", ages=ages, counts=counts, last=mean, mean=mean, deviation=deviation, noise=deviation
+        ),
+        "multipliers": _arrays(
+            "batch multipliers", integral=old["multipliers"]["integral"]["value"], steps=counts, **unmeasured
+        ),
+        "present": {"kind": "array", "value": counts > 0},
+        "clock": 0,
+    }
+
+
+def _state_2(old: Saved) -> Saved:
+    """The mean gradient and the multipliers go on."""
     length = math.sqrt(old["mean_square"] * len(old["momentum"]))
     moments = {
         "kind": "batch moments",
@@ -38,18 +58,17 @@ def _state(old: Saved) -> Saved:
         "mean": old["momentum"],
         "mean_square": old["mean_square"],
         "coherence": float(old["momentum"].norm()) / (length or 1.0),
-        "first_size": math.sqrt(old["mean_square"]),
-        "metric": _metric(old["whitening"]),
+        "metric": _metric_2(old["whitening"]),
     }
     return {
         **{name: old[name] for name in ("kind", "curvature", "penalty", "radius", "largest_lr")},
-        "trust": {"kind": "batch trust", "ratio": 1.0, "owed": FIRST_TESTS, "has_edge": False},
+        "trust": {"kind": "batch trust", "ratio": 1.0, "has_edge": False},
         "moments": moments,
-        "tracking": _tracking(old["tracked"]),
+        "tracking": _tracking_2(old["tracked"]),
     }
 
 
-def _metric(whitening: Saved) -> Saved:
+def _metric_2(whitening: Saved) -> Saved:
     """Version 1 took a vector for a matrix of one row or column. Its roots are made anew at the next factorisation."""
 
     def factors(shape: tuple[int, int], pair: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
@@ -65,11 +84,10 @@ def _metric(whitening: Saved) -> Saved:
     }
 
 
-def _tracking(tracked: Saved) -> Saved:
+def _tracking_2(tracked: Saved) -> Saved:
     """Version 1 did not say why a block was untracked, so each is judged again: many rows are now no reason."""
     values, counts, multipliers = (tracked[name]["value"] for name in ("values", "counts", "multipliers"))
-    deviation, zeros = tracked["surprises"]["value"][1], torch.zeros_like(values)
-    ages, power = counts.max().expand_as(counts) if len(counts) else counts, values.square() + deviation.square()
+    deviation, ages = tracked["surprises"]["value"][1], counts.max().expand_as(counts) if len(counts) else counts
     return {
         "kind": "batch tracking",
         "roster": {
@@ -78,24 +96,8 @@ def _tracking(tracked: Saved) -> Saved:
             "untracked": (),
             "equality": tracked["equality"],
         },
-        "averages": _arrays(
-            "batch averages",
-            ages=ages,
-            counts=counts,
-            fast=values,
-            slow=values,
-            drift=zeros,
-            deviation=deviation,
-            power=power,
-        ),
-        "multipliers": _arrays(
-            "batch multipliers",
-            integral=multipliers,
-            applied=multipliers,
-            swings=zeros.repeat(2, 1),
-            slopes=zeros,
-            probed=zeros,
-        ),
+        "averages": _arrays("batch averages", ages=ages, counts=counts, fast=values, deviation=deviation),
+        "multipliers": _arrays("batch multipliers", integral=multipliers),
     }
 
 
@@ -103,4 +105,9 @@ def _arrays(name: str, **fields: Tensor) -> dict[str, Any]:
     return {"kind": name, **{key: {"kind": "array", "value": value} for key, value in fields.items()}}
 
 
-FROM_VERSION_1: dict[str, Migration] = {"stochastic": _state}
+FROM_VERSION_1: dict[str, Migration] = {"stochastic": _state_2}
+FROM_VERSION_2: dict[str, Migration] = {
+    "stochastic": lambda old: {**old, "first_size": old["radius"] / LARGEST_RADIUS},  # the radius stays allowed
+    "batch trust": lambda old: {**Trust(searching=False)._asdict(), **old},
+    "batch tracking": _tracking_3,
+}

@@ -1,0 +1,72 @@
+"""Reading the gradients that the loop's own backward pass leaves in the parameters.
+
+No graph is pulled through twice, and no gradient is exchanged here. So whatever works in the loop works for a probe:
+compiled graphs, checkpointing, DistributedDataParallel and sharded parameters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from ..local.batches.tracking import gradient_sums
+
+Gradients = list[Tensor | None]  # one for each parameter
+
+
+def after_backward(callback: Callable[[], None]) -> None:
+    """From a hook, call back once the pass has ended and the ranks have averaged it, but before any clipping.
+
+    Their own callbacks are queued during the pass, so this one is queued from another, behind them.
+    """
+    queue = torch.autograd.Variable._execution_engine.queue_callback
+    queue(lambda: queue(callback))
+
+
+def is_sharded(tensor: Tensor | None) -> bool:
+    return hasattr(tensor, "full_tensor")
+
+
+def are_cleared(parameters: Sequence[Tensor]) -> bool:
+    """Sharded parameters do not show it: while they accumulate, their gradients are elsewhere."""
+    return all(parameter.grad is None and not is_sharded(parameter) for parameter in parameters)
+
+
+@torch.no_grad()
+def scaled(parameters: Sequence[Tensor], factor: Tensor) -> Gradients:
+    return [None if p.grad is None else p.grad * _beside(factor, p.grad) for p in parameters]
+
+
+@torch.no_grad()
+def add_scaled(parameters: Sequence[Tensor], gradients: Gradients, factor: Tensor) -> None:
+    """This overwrites `gradients`."""
+    for parameter, gradient in zip(parameters, gradients, strict=True):
+        if gradient is not None:
+            gradient.mul_(_beside(factor, gradient))
+            parameter.grad = gradient if parameter.grad is None else parameter.grad.add_(gradient)
+
+
+@torch.no_grad()
+def sums(loss: Gradients, row: Gradients, like: Tensor, factor: Tensor | None = None) -> Tensor:
+    """The `gradient_sums` of the loss's gradients and `factor` times a row's, on the device of `like`."""
+    total = like.new_zeros(3)
+    for first, second in zip(loss, row, strict=False):  # a group may have been added between them
+        if second is not None:
+            second = _plain(second) if factor is None else _plain(second) * _beside(factor, second)
+            first = torch.zeros_like(second) if first is None else _plain(first).to(second.device)
+            total = total + gradient_sums(first, second).to(like)
+    return total
+
+
+def _plain(gradient: Tensor) -> Tensor:
+    """Whole, dense, real and at least float32. A sharded gradient is gathered, one parameter at a time."""
+    gradient = cast(Any, gradient).full_tensor() if is_sharded(gradient) else gradient.to_dense()
+    gradient = gradient.abs() if gradient.is_complex() else gradient
+    return gradient.to(torch.promote_types(gradient.dtype, torch.float32))
+
+
+def _beside(number: Tensor, tensor: Tensor) -> Tensor:
+    return number.to(tensor.device)
