@@ -116,7 +116,8 @@ class Network(Method):
         if self._metric is not None:  # at the end of a step, so that a second look at the same point changes nothing
             state.metric = self._metric
             if self.is_usable(point, assessment):
-                state.progress = state.progress.reviewed(assessment, state.gauge.first_objective, self.options)
+                first, final = state.gauge.first_objective, state.curvature == "exact" or not self._may_switch(point)
+                state.progress = state.progress.reviewed(assessment, first, self.options, final=final)
         return assessment
 
     def propose(self, point: Point) -> Step | None:
@@ -227,7 +228,7 @@ class Network(Method):
                 self._jump = state.gauge.escape(point, weights, self._land_after_jump) or self._restart(point)
                 if self._jump is None:
                     return infeasible(assessment, point, weights)
-        switch = self.options.hessian == "auto" and point.problem.ledger.second_order and not point.trace.proxied
+        switch = self._may_switch(point)
         if state.progress.is_slow and (state.curvature == "exact" or not switch) and self._jump is None:
             return stopped_improving(assessment, state.progress.work, tolerances)
         progress = state.progress.recovered(assessment)
@@ -247,6 +248,10 @@ class Network(Method):
         state.progress, state.radius, self._working = progress, 1.0, None
         state.penalty /= LARGEST_CHANGE**2 if assessment.feasible else 1
         return None
+
+    def _may_switch(self, point: Point) -> bool:
+        """Between exact curvature and a model of it."""
+        return self.options.hessian == "auto" and point.problem.ledger.second_order and not point.trace.proxied
 
     def _restart(self, point: Point) -> Step | None:
         """The objective may have led into a bad basin of the violation. The second attempt has a far higher penalty."""

@@ -38,10 +38,11 @@ class Progress(NamedTuple):
     def after(self, work: int, *, gained: bool) -> Progress:
         return self._replace(work=self.work + work + 1, futile=0 if gained else self.futile + 1)
 
-    def reviewed(self, assessment: Assessment, first_objective: float, options: Options) -> Progress:
-        """A run is slow once a stretch of work has neither lowered the objective nor halved `optimality`.
+    def reviewed(self, assessment: Assessment, first_objective: float, options: Options, *, final: bool) -> Progress:
+        """A run is slow once a stretch of work has not lowered the objective.
 
-        A `tol` that was asked for is pursued however slowly.
+        Where that is `final`, because no better curvature is left, a run goes on for as long as each stretch halves
+        `optimality`. A `tol` that was asked for is pursued however slowly.
         """
         objective, optimality, old = assessment.objective, assessment.optimality, self.reviewed_at
         best = Mark(self.work, min(self.best.objective, objective), min(self.best.optimality, optimality))
@@ -49,7 +50,8 @@ class Progress(NamedTuple):
         if self.work < old.work + max(LEAST_STRETCH, STRETCH * old.work) or options.tol is not None:
             return progress
         flat = old.objective - best.objective <= SLOW * min(abs(objective), abs(first_objective - objective))
-        return progress._replace(reviewed_at=best, is_slow=flat and best.optimality > old.optimality / 2)
+        spared = final and best.optimality <= old.optimality / 2
+        return progress._replace(reviewed_at=best, is_slow=flat and not spared)
 
     def recovered(self, assessment: Assessment) -> Progress | None:
         """The progress after a change of course; None if too many have been in vain."""
