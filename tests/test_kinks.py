@@ -49,6 +49,29 @@ def test_a_lasso_with_many_zeros():
     torch.testing.assert_close(result.x, torch.nn.functional.softshrink(a, 1), atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("size", [8, 15, 40])
+def test_a_lasso_takes_a_few_evaluations_for_each_variable(size):
+    a, weights = torch.randn(size, dtype=torch.float64), 0.5 + torch.rand(size, dtype=torch.float64)
+    result = minimize(lambda x: (x - a).square().sum() / 2 + weights @ x.abs(), torch.randn_like(a))
+    assert result.success
+    assert result.evaluations < 100 + 20 * size
+    torch.testing.assert_close(result.x, a.sign() * (a.abs() - weights).relu(), atol=1e-5, rtol=0)
+
+
+def test_singular_values_that_meet_at_the_solution():
+    left, right = torch.linalg.qr(torch.randn(2, 3, 3, dtype=torch.float64)).Q
+    a = left * vector(3, 2.5, 0.5) @ right
+    result = minimize(lambda m: (m - a).square().sum() / 2 + 2 * torch.linalg.svdvals(m)[0], a)
+    assert result.success
+    torch.testing.assert_close(result.x, left * vector(1.75, 1.75, 0.5) @ right, atol=1e-5, rtol=0)
+
+
+def test_a_kink_on_the_way_to_a_smooth_minimum():
+    result = minimize(lambda x: 500 * (x[1] - x[0]).relu() + (x[0] - 4) ** 2 + 9 * (x[1] - 3) ** 2, vector(-9, -9.5))
+    assert result.success
+    assert result.x.tolist() == pytest.approx([4, 3], abs=1e-6)
+
+
 @pytest.mark.parametrize("kind", ["max", "sum"])
 def test_piecewise_linear_fits_agree_with_a_linear_program(kind):
     A, b = torch.randn(25, 4, dtype=torch.float64), torch.randn(25, dtype=torch.float64)

@@ -11,6 +11,7 @@ from torch_trustnlp.linalg.gram import Gram
 from torch_trustnlp.linalg.hinge import Quadratic, minimise_hinged, segment_minimum
 from torch_trustnlp.linalg.kronecker import Whitening
 from torch_trustnlp.linalg.krylov import negative_curvature, truncated_cg
+from torch_trustnlp.linalg.maxima import HARD, Maxima, minimise_maxima
 from torch_trustnlp.linalg.secants import Secants
 from torch_trustnlp.linalg.spaces import RowSpace
 
@@ -178,3 +179,18 @@ def test_largest_reports_nan(size):
     assert largest(values) == 2
     values[2] = torch.nan
     assert np.isnan(largest(values))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_sum_of_maxima_closes_its_duality_gap(seed):
+    """Half of the rows are copies, and the guess is arbitrary."""
+    random = np.random.default_rng(seed)
+    rows, groups = np.tile(random.normal(size=(15, 4)), (2, 1)), np.tile([0, 1, HARD], 10)
+    levels, costs = -np.tile(random.random(15), 2), np.array([1.0, 7.0])
+    move, weights = minimise_maxima(Maxima(rows, levels, groups, costs), random.random(30) < 0.5, lambda: None)
+    heights = levels + rows @ move
+    assert weights.min() >= 0
+    assert [weights[groups == group].sum() for group in (0, 1)] == pytest.approx(costs)
+    assert heights[groups == HARD].max() < 1e-12
+    primal = move @ move / 2 + costs @ [heights[groups == group].max() for group in (0, 1)]
+    assert primal == pytest.approx(weights @ levels - np.square(weights @ rows).sum() / 2, abs=1e-11)

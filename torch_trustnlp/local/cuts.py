@@ -5,12 +5,13 @@ Everything is in model units. Function 0 is the objective; an equality appears a
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Array, largest, norm
-from ..linalg.spaces import nonnegative_least_squares
+from ..linalg.arrays import Array
+from ..linalg.maxima import HARD, Maxima, minimise_maxima
 
 SMOOTH = 10.0  # a gradient that changes by less than this times the relative distance shows no kink
 
@@ -48,10 +49,71 @@ class Cuts(NamedTuple):
         jumps, sizes = (np.linalg.norm(part, axis=1) for part in (self.gradients - own, abs(self.gradients) + abs(own)))
         return np.asarray(jumps > sizes * np.minimum(0.5, SMOOTH * abs(self.x - centre.x).max(1, initial=0) + 1e-9))
 
+    def informative(self, centre: Sample) -> Array:
+        """Marks the objective's cuts, and those of rows with a kink. A smooth row's would only hide its curvature."""
+        return np.asarray((self.functions == 0) | self.across_kinks(centre))
+
+    def carried(self, centre: Sample, hessian: Array, noise: float) -> Cuts:
+        """With the objective's cuts moved to the centre along its curvature (Lukšan and Vlček, 1998).
+
+        A cut then stands for a smooth piece of the function, and not for one of that piece's tangents. Where it would
+        come to lie above the function, the curvature does not reach that far, and the cut stays as it is.
+        """
+        ways = centre.x - self.x
+        turns = ways @ hessian
+        bends = (turns * ways).sum(1) / 2
+        reached = self.values + (self.gradients * ways).sum(1) + bends
+        fits = (self.functions == 0) & (bends > 0) & (reached <= centre.values[0] + noise)
+        places, gradients = np.where(fits[:, None], centre.x, self.x), self.gradients + fits[:, None] * turns
+        return Cuts(self.functions, places, np.where(fits, reached, self.values), gradients)
+
+    def doubts(self, centre: Sample, noise: float) -> Array:
+        """How far each cut may be wrong at the centre, by the most that its function is seen to bend down.
+
+        That is nothing for a convex function. Otherwise a far cut that happens to meet the centre would hold it
+        there (Hare and Sagastizábal, 2010).
+        """
+        ways, doubts = self.x - centre.x, np.zeros(len(self.values))
+        squares = (ways**2).sum(1)
+        for function in np.flatnonzero(np.bincount(self.functions) > 1):
+            own = self.functions == function
+            places, values, reached = ways[own], self.values[own], self.gradients[own] @ ways[own].T
+            excess = (values - reached.diagonal())[:, None] + reached - values - noise
+            apart = squares[own, None] + squares[own] - 2 * places @ places.T
+            doubts[own] = squares[own] * (excess / apart)[apart > 0].max(initial=0)
+        return doubts
+
     def levels(self, centre: Sample) -> Array:
         """Each cut's value at the centre. One that lies above its function is mirrored below it (Kiwiel, 1985)."""
         own, reached = centre.values[self.functions], self.values + (self.gradients * (centre.x - self.x)).sum(1)
         return np.asarray(own - abs(own - reached))
+
+
+class Model(NamedTuple):
+    """The cuts as linear functions of the step from the centre. The objective's value there counts as 0."""
+
+    functions: Array
+    levels: Array
+    gradients: Array
+
+    def value(self, step: Array, penalty: float) -> float:
+        """The largest of the objective's cuts, plus penalty x the largest violation of the others."""
+        values, rows = self.levels + self.gradients @ step, self.functions > 0
+        return float(values[~rows].max() + penalty * values[rows].max(initial=0))
+
+
+class Surroundings(NamedTuple):
+    """What is known at the centre."""
+
+    centre: Sample
+    curvature: tuple[Array, Array]  # of the subproblem, as eigenvalues and eigenvectors
+    own: Array  # the objective's Hessian
+    noise: float  # in the values
+
+    def model(self, cuts: Cuts) -> Model:
+        centre, carried = self.centre, cuts.carried(self.centre, self.own, self.noise)
+        levels = np.minimum(carried.levels(centre), centre.values[cuts.functions] - cuts.doubts(centre, self.noise))
+        return Model(cuts.functions, levels - centre.values[0] * (cuts.functions == 0), carried.gradients)
 
 
 class Proposal(NamedTuple):
@@ -61,43 +123,29 @@ class Proposal(NamedTuple):
 
 
 def proximal_step(
-    functions: Array, levels: Array, gradients: Array, factor: Array, box: tuple[Array, Array], penalty: float
+    model: Model, factor: Array, box: tuple[Array, Array], penalty: float, guess: Array, check: Callable[[], None]
 ) -> Proposal:
     """Minimise the largest objective cut + penalty x the largest violation of the others + ½‖factor⁻¹ s‖², in a box.
 
-    The two maxima become variables with a slight curvature, which leaves a least-distance problem for NNLS.
+    `guess` marks the cuts that are likely to be active.
     """
-    size, objective = len(factor), functions == 0
-    levels = levels - levels[objective].max() * objective
-    rows = gradients @ factor
-    scale = max(largest(rows[objective]), np.sqrt(penalty * levels.max()), 1e-150)
-    soft = 100 * scale * np.array([1.0, 1 / penalty])  # the units of the two variables, which start at -soft² x cost
-    shifts = soft**2 * np.array([1.0, penalty])
-    sides = np.c_[objective, ~objective] * 1.0
-    bounds = np.concatenate([-factor, factor]), np.concatenate([box[0], -box[1]])
-    near = bounds[1] > -1e3 * scale * np.linalg.norm(bounds[0], axis=1)
-    matrix = np.block(
-        [[rows, -sides * soft], [np.zeros(size), 0, -soft[1]], [bounds[0][near], np.zeros((near.sum(), 2))]]
-    )
-    offsets = np.concatenate([levels + sides @ shifts, shifts[1:], bounds[1][near]])
-    lengths = np.linalg.norm(matrix, axis=1)
-    # Lawson and Hanson, chapter 23: the shortest u with offsets + matrix u <= 0.
-    system, target = np.vstack([matrix.T, offsets / (100 * scale)]) / lengths, np.append(np.zeros(size + 2), 1)
-    weights = (nonnegative_least_squares(system, target) / lengths)[: len(matrix)]
-    weights /= weights[: len(rows)][objective].sum() or 1.0
-    step = (-factor @ (weights @ matrix[:, :size])).clip(*box)
-    reached = levels + gradients @ step
-    return Proposal(step, weights[: len(rows)], reached[objective].max() + penalty * reached[~objective].max(initial=0))
+    walls, gaps = np.concatenate([-factor, factor]), np.concatenate([box[0], -box[1]])
+    walls, gaps = walls[real := np.isfinite(gaps) & walls.any(1)], gaps[real]
+    rows = np.concatenate([model.gradients @ factor, np.zeros((1, len(factor))), walls])  # no violation is below 0
+    groups = np.concatenate([model.functions.clip(max=1), [1], np.full(len(gaps), HARD)])
+    problem = Maxima(rows, np.concatenate([model.levels, [0], gaps]), groups, np.array([1, penalty]))
+    move, weights = minimise_maxima(problem, np.concatenate([guess, [True], gaps == 0]), check)
+    step = (factor @ move).clip(*box)
+    return Proposal(step, weights[: len(guess)], model.value(step, penalty))
 
 
-def shortest_combination(objective: Array, others: Array, terms: Array) -> tuple[Array, Array]:
-    """The shortest sum of a convex combination of rows of `objective` and a nonnegative one of `others`.
+def shortest_combination(
+    rows: Array, convex: Array, guess: Array, check: Callable[[], None], enough: float
+) -> tuple[Array, Array]:
+    """The shortest sum of a convex combination of the rows marked `convex` and a nonnegative one of the others.
 
-    Each entry counts against its `terms`. Returns the sum and the weights of `others`.
+    Returns the sum and the weights. The other arguments are those of `minimise_maxima`.
     """
-    rows = np.concatenate([objective, others]) / terms
-    lengths = np.append(np.ones(len(objective)), np.linalg.norm(rows[len(objective) :], axis=1).clip(min=1e-300))
-    system = np.vstack([rows.T / lengths, np.arange(len(rows)) < len(objective)])
-    weights = nonnegative_least_squares(system, np.append(np.zeros(len(terms)), 1)) / lengths
-    weights /= norm(weights[: len(objective)].sum()) or 1.0
-    return weights @ rows * terms, weights[len(objective) :]
+    problem = Maxima(rows, np.zeros(len(rows)), np.where(convex, 0, HARD), np.ones(1))
+    weights = minimise_maxima(problem, guess, check, enough)[1]
+    return weights @ rows, weights

@@ -11,10 +11,10 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from torch import Tensor
 
-from ..linalg.arrays import Array, largest, to_device, to_host
-from ..local.cuts import Cuts, Proposal, Sample, proximal_step, shortest_combination
+from ..linalg.arrays import Array, largest, norm, to_device, to_host
+from ..local.cuts import Cuts, Model, Proposal, Sample, Surroundings, proximal_step, shortest_combination
 from ..local.derivatives import Local
 from ..local.model import shares
 from ..options import Options
@@ -22,14 +22,21 @@ from ..problem.problem import Point
 from ..result import Status
 from .balance import FORMER, Extremes
 from .iteration import EvaluatedStep, Method, Step
-from .merit import NOISE
+from .merit import NOISE, reduction_ratio
 from .radius import UnchangedRule
 from .termination import Assessment, Scales, Tolerances, kkt_test, stalled
 
 REACH = {True: 1e-6, False: 1e-3}  # of the certificate's samples, against each variable's size; by: float64?
-SERIOUS = 0.05  # the share of the predicted decrease that moves the centre
-FIRST_RADIUS, LARGEST_PENALTY = 1e-2, 1e8
+RESOLUTION = 0.01  # of that reach: a shorter step that gains only rounding cannot change the certificate
+SERIOUS, GOOD = 0.05, 0.5  # the shares of the predicted decrease that move the centre, and that widen the region
+TAKEN_BACK = 0.3  # of that decrease, by a null step's cuts. With less, nearly the same trial would come again
+GROW, SHRINK = 2.0, 0.25
+DRAW = 0.9  # after a cut that lies further below the centre than the predicted decrease, and so says little there
+FIRST_RADIUS, LARGEST_RADIUS = 1e-2, 1e3  # the latter leaves Newton's step all but whole
+LARGEST_PENALTY = 1e8
+MEMORY = 2  # idle cuts that are kept, per variable
 TRIALS = 10  # per variable, for one step or one certificate
+IDLE, SHORTER = 2, 1 - 1e-6  # samples in a row that leave the certificate's vector as long, after which none will help
 FAILURES = 6  # certificates that may fail in a run
 
 
@@ -84,38 +91,51 @@ class Kinks(Method):
         return replace(self._test(point, None, Tolerances.at(point, self.options)), verdict=None)
 
     def propose(self, point: Point) -> Step | None:
+        """Null steps add cuts at one centre, until a trial is good enough to become the next."""
         if (better := self._better) is not None:
             self._better = None
             return self._step(point, better, 1.0)
         state, centre = self.state, self._sample(point)
         if centre is None or point.parameters.lr == 0:
             return None
-        curvature, level = self._curvature(point), self._merit(point)
         noise = NOISE * point.eps * (abs(centre.values[0]) + largest(centre.gradients[0] * centre.x) + 1)
+        around, level = Surroundings(centre, *self._curvatures(point), noise), self._merit(point)
+        resolution = RESOLUTION * REACH[Tolerances.at(point, self.options).double]
+        cuts = Cuts.of(centre, np.arange(len(centre.values)))
+        cuts = cuts if state.cuts is None else cuts.joined(state.cuts.only(state.cuts.informative(centre)))
+        model = around.model(cuts)
+        guess = model.levels >= np.sort(model.levels)[-len(centre.x) :][0]
         for _ in range(TRIALS * len(centre.x) + 50):
-            proposal, cuts = self._solve(point, centre, curvature, np.zeros(len(centre.values)))
-            predicted = level - centre.values[0] - proposal.value
-            if not predicted > noise:
+            proposal = self._solve(point, around, model, guess)
+            predicted, guess = level - centre.values[0] - proposal.value, proposal.weights > 0
+            if predicted <= noise and not largest(proposal.step) > resolution:
+                state.cuts = cuts.only(guess)  # the sides that the certificate will need
                 return None
             trial = self._evaluate(point, centre.x + proposal.step)
             if (sample := self._sample(trial)) is None:
-                state.radius /= 4
+                state.radius *= SHRINK
                 continue
             new = Cuts.of(sample, np.arange(len(sample.values)))
-            new = new.only(kinked := new.across_kinks(centre))
-            ratio = (level - self._merit(trial)) / predicted
-            if ratio < SERIOUS and len(sample.values) > 1:  # a second-order correction, for the smooth rows
-                miss = (sample.values - centre.values - centre.gradients @ proposal.step) * ~kinked
-                other = self._evaluate(
-                    point, centre.x + self._solve(point, centre, curvature, np.append(0, miss[1:]))[0].step
-                )
-                if (better_ratio := (level - self._merit(other)) / predicted) >= SERIOUS and self._sample(other):
+            new = new.only(kept := new.informative(centre))
+            ratio = reduction_ratio(level - self._merit(trial), predicted, noise)
+            if ratio < SERIOUS and not kept.all():  # a second-order correction, for the smooth rows
+                miss = (sample.values - centre.values - centre.gradients @ proposal.step) * ~kept
+                shifted = model._replace(levels=model.levels + miss[model.functions])
+                other = self._evaluate(point, centre.x + self._solve(point, around, shifted, guess).step)
+                better_ratio = reduction_ratio(level - self._merit(other), predicted, noise)
+                if better_ratio >= SERIOUS and self._sample(other):
                     trial, ratio = other, better_ratio
-            state.cuts = cuts.joined(new)
+            ages = np.arange(len(guess))[::-1]
+            useful = guess | (ages < MEMORY * (len(centre.x) + 5)) | (ages >= len(ages) - len(centre.values))
+            state.cuts = cuts = cuts.only(useful).joined(new)
             if ratio >= SERIOUS:
-                state.radius = min(1.0, state.radius * (2 if ratio > 0.5 else 1))
+                # Values cannot judge a step whose gain is rounding. It is taken, and the next one is shorter.
+                change = SHRINK if predicted <= noise else GROW if ratio > GOOD else 1
+                state.radius = min(LARGEST_RADIUS, change * state.radius)
                 return self._step(point, trial, ratio)
-            state.radius *= 0.9 if kinked.any() else 0.25
+            model, guess = around.model(cuts), np.append(guess[useful], np.zeros(len(new.values), dtype=bool))
+            futile = model.value(proposal.step, state.penalty) < proposal.value + TAKEN_BACK * max(predicted, noise)
+            state.radius *= SHRINK if futile else DRAW if -model.levels[-len(new.values)] > predicted else 1
         return None
 
     def recover(self, point: Point) -> Assessment | None:
@@ -125,47 +145,55 @@ class Kinks(Method):
             assessment = self._certify(point, tolerances)
             if assessment.verdict:
                 return assessment
-        state.failures, state.radius = state.failures + 1, FIRST_RADIUS
+            if assessment.optimality <= tolerances.optimality and self._better is None:  # a smooth minimum, or a jump
+                return stalled(assessment, point, tolerances)
+        state.failures, state.radius = state.failures + 1, LARGEST_RADIUS
         if state.failures > FAILURES or point.parameters.has_zero_lr:
             return stalled(replace(assessment, verdict=None), point, tolerances)
         state.penalty *= 1 if assessment.feasible else 10
         return None
 
     def _certify(self, point: Point, tolerances: Tolerances) -> Assessment:
-        """Sample along the shortest vector until it vanishes (Wolfe, 1975), or a better point turns up."""
+        """Sample along the shortest vector until it vanishes (Wolfe, 1975), or a better point turns up.
+
+        The bundle's own sides come first, and from close by, where curvature adds next to nothing to their gradients.
+        """
         state, centre, reach = self.state, self._sample(point), REACH[tolerances.double]
         assert centre is not None
         near = np.append(0, 1 + np.flatnonzero(centre.values[1:] >= -reach))
         cuts, level, (lower, upper) = Cuts.of(centre, near), self._merit(point), self._box(point)
-        walls = np.concatenate([-np.eye(len(lower))[lower >= -reach], np.eye(len(upper))[upper <= reach]])
-        known = [] if state.cuts is None else list(np.unique(state.cuts.x, axis=0) - centre.x)
         axes, random = np.eye(len(lower)), np.random.default_rng(0).normal(size=(4, len(lower)))
-        directions = [*known, *axes, *-axes, *random, *-random]
+        walls = np.concatenate([-axes[lower >= -reach], axes[upper <= reach]])
+        known = _of_unit_size(axes[:0] if state.cuts is None else np.unique(state.cuts.x, axis=0) - centre.x)
+        bar = level - max(100 * reach * tolerances.optimality, NOISE * point.eps * (abs(level) + 1))
+        least_terms = FORMER * state.former * state.widths * state.units[0]
+        directions = np.concatenate([RESOLUTION * known, _of_unit_size(random), -_of_unit_size(random)])
+        probes, lengths = [*axes, *-axes], [math.inf] * IDLE
+        weights = np.ones(len(walls) + (1 + len(known)) * len(near))
         for _ in range(TRIALS * len(lower) + 50):
-            for direction in directions:
-                nearby = self._evaluate(point, centre.x + reach * direction / (largest(direction) or 1.0))
-                if (sample := self._sample(nearby)) is None:
-                    continue
-                if self._merit(nearby) < level - max(
-                    100 * reach * tolerances.optimality, NOISE * point.eps * (abs(level) + 1)
-                ):
+            for index, direction in enumerate([*directions, *probes]):
+                nearby = self._evaluate(point, centre.x + reach * direction)
+                if self._merit(nearby) < bar and self._sample(nearby):
                     self._better, state.cuts = nearby, None
                     return replace(self._test(point, None, tolerances), verdict=None)
-                cuts = cuts.joined(Cuts.of(sample, near))
+                if index < len(directions) and (sample := self._sample(nearby)):
+                    cuts = cuts.joined(Cuts.of(sample, near))
             own = cuts.functions == 0
-            rows = np.concatenate([cuts.gradients[~own], walls])
-            terms = np.maximum(abs(cuts.gradients[own]).max(0), FORMER * state.former * state.widths * state.units[0])
+            terms = np.maximum(abs(cuts.gradients[own]).max(0), least_terms)
             terms += abs(self._model_multipliers(point)) @ abs(centre.gradients[1:])
             terms = np.where(terms > 0, terms, 1)
-            residual, weights = shortest_combination(cuts.gradients[own], rows, terms)
-            self._keep_multipliers(point, cuts.functions[~own], weights[: len(rows) - len(walls)])
-            if largest(residual / terms) <= tolerances.optimality:
+            rows, convex = np.concatenate([walls, cuts.gradients]) / terms, np.pad(own, (len(walls), 0))
+            guess, enough = np.pad(weights > 0, (0, len(rows)))[: len(rows)], tolerances.optimality / 2
+            residual, weights = shortest_combination(rows, convex, guess, point.problem.check_time, enough)
+            self._keep_multipliers(point, cuts.functions[~own], weights[len(walls) :][~own])
+            lengths.append(norm(residual))
+            if largest(residual) <= tolerances.optimality or lengths[-1] >= SHORTER * lengths[-1 - IDLE]:
                 break
-            directions = [-residual / terms**2]
+            directions, probes = _of_unit_size(-residual[None] / terms), []
         state.cuts = cuts.only(cuts.across_kinks(centre))
-        forces = residual - weights[len(rows) - len(walls) :] @ walls
+        forces = residual * terms - weights[: len(walls)] @ walls
         assessment = self._test(point, forces / (state.widths * state.units[0]), tolerances)
-        assessment = replace(assessment, optimality=largest(residual / terms), verdict=None)
+        assessment = replace(assessment, optimality=largest(residual), verdict=None)
         if assessment.optimality > tolerances.optimality or not self._is_kink(point, state.cuts):
             return assessment
         return assessment.ending(
@@ -185,19 +213,12 @@ class Kinks(Method):
         nearer = self._values(self._evaluate(point, x + offset / 10))[function]
         return bool(abs(nearer - values[function]) <= rises.max() / 2 + NOISE * point.eps * (abs(values[function]) + 1))
 
-    def _solve(self, point: Point, centre: Sample, curvature: Array, shifts: Array) -> tuple[Proposal, Cuts]:
-        """The step, with a penalty above the multipliers, and the cuts that are worth keeping."""
-        state = self.state
-        cuts = Cuts.of(centre, np.arange(len(centre.values)))
-        if state.cuts is not None:
-            cuts = cuts.joined(state.cuts.only(state.cuts.across_kinks(centre)))
-        lower = np.linalg.cholesky(curvature + np.eye(len(curvature)) / state.radius)
-        factor = (shares(point) > 0)[:, None] * solve_triangular(lower, np.eye(len(lower)), lower=True).T
-        levels, rows = cuts.levels(centre) + shifts[cuts.functions], cuts.functions > 0
-        proposal = proximal_step(cuts.functions, levels, cuts.gradients, factor, self._box(point), state.penalty)
-        self._keep_multipliers(point, cuts.functions[rows], proposal.weights[rows])
-        recent = np.arange(len(levels)) >= len(levels) - 2 * len(curvature) - 10
-        return proposal, cuts.only((proposal.weights > 0) | recent)
+    def _solve(self, point: Point, around: Surroundings, model: Model, guess: Array) -> Proposal:
+        state, (values, vectors), rows = self.state, around.curvature, model.functions > 0
+        factor = (shares(point) > 0)[:, None] * vectors / np.sqrt(values + 1 / state.radius)
+        proposal = proximal_step(model, factor, self._box(point), state.penalty, guess, point.problem.check_time)
+        self._keep_multipliers(point, model.functions[rows], proposal.weights[rows])
+        return proposal
 
     def _step(self, point: Point, trial: Point, ratio: float) -> EvaluatedStep:
         state = self.state
@@ -232,14 +253,21 @@ class Kinks(Method):
         sums = np.bincount(functions, weights, 1 + size + split)[1:]
         state.multipliers = (sums[:size] - np.pad(sums[size:], (0, size - split))) * state.units[1:] / state.units[0]
 
-    def _curvature(self, point: Point) -> Array:
-        """The convex part of the Hessian on this side of all kinks."""
-        state = self.state
+    def _curvatures(self, point: Point) -> tuple[tuple[Array, Array], Array]:
+        """On this side of all kinks: the convex part of the Lagrangian's Hessian, and the Hessian that carries cuts.
+
+        That is the objective's own, until a failed certificate suggests that its pieces do not share one.
+        """
+        state, size = self.state, len(self.state.widths)
+        own = np.zeros((size, size))
         if state.curvature == "quasi-newton":
-            return np.zeros((len(state.widths),) * 2)
-        hessian = Local.at(point, None, state.multipliers).hessian(point, state.multipliers)
-        values, vectors = np.linalg.eigh(state.units[0] * state.widths[:, None] * hessian * state.widths)
-        return np.asarray(vectors * values.clip(0, 1 / point.eps**0.5) @ vectors.T)
+            return (np.zeros(size), np.eye(size)), own
+        local, units = Local.at(point, None, state.multipliers), state.units[0] * np.outer(state.widths, state.widths)
+        hessian = units * local.hessian(point, state.multipliers)
+        if not state.failures:
+            own = units * local.hessian(point, 0 * state.multipliers) if state.multipliers.any() else hessian
+        values, vectors = np.linalg.eigh(hessian)
+        return (values.clip(0, 1 / point.eps**0.5), vectors), own
 
     def _box(self, point: Point) -> tuple[Array, Array]:
         local = Local.at(point, None, self.state.multipliers)
@@ -258,12 +286,23 @@ class Kinks(Method):
         return kkt_test(point, to_device(gradient, like), to_device(state.multipliers, like), scales, tolerances)
 
 
-def is_on_kink(point: Point, multipliers: Array) -> bool:
-    """Whether the Lagrangian's gradient jumps right here, where autograd has picked one of its sides, or zero."""
+def _of_unit_size(directions: Array) -> Array:
+    """Each row over its largest entry, without the rows of zeros."""
+    directions = directions[directions.any(1)]
+    return np.asarray(directions / abs(directions).max(1, keepdims=True))
+
+
+def is_on_kink(point: Point, multipliers: Array, reaches: Tensor | None = None) -> bool:
+    """Whether the Lagrangian's gradient jumps within a tenth of each variable's reach.
+
+    By default that is right here, where autograd has picked one of the kink's sides, or zero.
+    """
     weights, reach = to_device(multipliers, point.constraints), REACH[point.eps < 1e-10]
-    own, sizes = point.gradient(weights), point.x.abs().clamp(min=largest(point.x) * reach or 1.0)
+    if reaches is None:
+        reaches = reach * point.x.abs().clamp(min=largest(point.x) * reach or 1.0)
+    own = point.gradient(weights)
     for sign in (1, -1):
-        step = sign * reach * sizes * point.parameters.noise(0).sign()
+        step = sign * reaches * point.parameters.noise(0).sign()
         trials = (point.problem.evaluate(point.parameters.project(point.x + share * step)) for share in (1, 0.1))
         far, near = (largest(trial.gradient(weights) - own) if trial.finite else 0.0 for trial in trials)
         if near > 0.5 * far > NOISE**2 * point.eps * largest(point.gradient()):

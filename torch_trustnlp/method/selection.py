@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from copy import copy
+from dataclasses import replace
 
-from ..linalg.arrays import to_host
+from ..linalg.arrays import largest, to_device, to_host
 from ..local.products.gauss_newton import approximation
 from ..options import Options
 from ..problem.graph import survey
@@ -12,6 +13,7 @@ from ..problem.problem import Point
 from ..problem.residuals import Residuals
 from ..problem.sparsity import Pattern, find_pattern
 from ..result import Status
+from .balance import Extremes
 from .batches import Stochastic, StochasticState
 from .iteration import Method, State
 from .kinks import Kinks, KinkState, is_on_kink
@@ -24,6 +26,7 @@ ALWAYS_DENSE = 100  # up to here, looking for a pattern costs more products than
 ORTHOGONAL = 200  # beyond this, eigenvalues and singular values cost far more than an interior solve
 BUNDLE = 500  # variables: a certificate on kinks may need a gradient for each
 KINK = 1e-2  # a stall at this optimality is not caused by rounding
+CRAWL = 1e-2  # a smooth model that holds in no wider region than this is rare, so a kink is looked for
 CHEAP_HESSIAN = 5e7  # variables x elements of the graph: about half a second
 CHEAP_FACTORS = 1e10  # variables² x (variables + rows), for each of a step's ten or so factorisations
 DENSE_COPIES = 8  # of the Jacobian and the Hessian that dense subproblems hold at once
@@ -70,16 +73,34 @@ def resume(state: State, point: Point, options: Options) -> Method:
 
 
 def fallback(state: State, assessment: Assessment, point: Point, options: Options) -> State | None:
-    """The route that goes on where another has ended. Each gets one turn, and bundle steps come last.
+    """The route that goes on where another has ended, or is about to crawl.
 
-    Exact steps stall at the first kink that they meet, while quasi-Newton moves slide along it.
+    Exact steps stop at the first kink that they meet. Bundle steps take over from there, once. Where those do not
+    suit or do not succeed, each other route gets one turn, and bundle steps come last.
     """
-    if not isinstance(state, SafeguardedState | NetworkState) or assessment.verdict is None:
+    ledger = point.problem.ledger
+    held = isinstance(state, SafeguardedState) and state.radius < CRAWL and not (state.near or ledger.layered)
+    if not (held or assessment.verdict) or not isinstance(state, SafeguardedState | NetworkState | KinkState):
         return None
-    status, ledger, size = assessment.verdict.status, point.problem.ledger, point.parameters.size
     if point.parameters.has_zero_lr or point.problem.ranks.any(bool(point.trace.proxied)):
         return None
-    multipliers, automatic = to_host(assessment.multipliers), options.matrix_free is None and options.hessian == "auto"
+    status, multipliers = assessment.verdict and assessment.verdict.status, to_host(assessment.multipliers)
+    if isinstance(state, KinkState):
+        if status is not Status.STALLED or ledger.tried[-1:] != ("bundle",):
+            return None
+        ledger.tried += ("bundle stalled",)
+        exact = _exact(point, options, None if state.route == "dense" else _pattern(point, options))
+        extremes = Extremes(*(to_device(part, point.constraints) for part in (state.widths, state.former)))
+        return replace(exact, extremes=extremes, reference=largest(state.former))
+    extremes = state.gauge.extremes if isinstance(state, NetworkState) else state.extremes
+    if status is None:
+        if "bundle" in ledger.tried or not _suits_bundle(point, options):
+            return None
+        if not is_on_kink(point, multipliers, 10 * state.radius * extremes.x.to(point.x)):
+            return None
+        ledger.tried += ("bundle",)
+        return Kinks.start(point, state.route, state.curvature, multipliers, extremes)
+    automatic = options.matrix_free is None and options.hessian == "auto"
     if isinstance(state, NetworkState):
         trained = ledger.layered and Network(options, state).is_usable(point, assessment)
         unfinished = status in (Status.STALLED, Status.INFEASIBLE) and not trained
@@ -89,13 +110,10 @@ def fallback(state: State, assessment: Assessment, point: Point, options: Option
     elif automatic and "matrix-free" not in ledger.tried and status is Status.STALLED and _is_far(assessment):
         ledger.tried += ("exact",)
         return Network.after(point, options, state.reference, state.extremes)
-    if status not in (Status.STALLED, Status.CONVERGED) or size > (ORTHOGONAL if ledger.layered else BUNDLE):
-        return None
-    if not _fits(point, options) or not point.problem.ranks.any(_has_kinks(point)):
+    if status not in (Status.STALLED, Status.CONVERGED) or not _suits_bundle(point, options):
         return None
     if status is Status.CONVERGED and not is_on_kink(point, multipliers):
         return None
-    extremes = state.gauge.extremes if isinstance(state, NetworkState) else state.extremes
     return Kinks.start(point, state.route, state.curvature, multipliers, extremes)
 
 
@@ -103,11 +121,13 @@ def _is_far(assessment: Assessment) -> bool:
     return not assessment.feasible or assessment.optimality > KINK
 
 
-def _has_kinks(point: Point) -> bool:
-    return survey([point.outputs.loss, *point.outputs.tensors], point.parameters.tensors).kinks
+def _suits_bundle(point: Point, options: Options) -> bool:
+    if point.parameters.size > (ORTHOGONAL if point.problem.ledger.layered else BUNDLE) or not _fits(point, options):
+        return False
+    return point.problem.ranks.any(survey([point.outputs.loss, *point.outputs.tensors], point.parameters.tensors).kinks)
 
 
-def _exact(point: Point, options: Options, pattern: Pattern | None) -> State:
+def _exact(point: Point, options: Options, pattern: Pattern | None) -> SafeguardedState:
     factored = pattern is not None or point.parameters.size > ORTHOGONAL
     return Safeguarded.start(point, options, _curvature(point, options, "exact"), pattern, factored=factored)
 

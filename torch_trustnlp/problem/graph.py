@@ -13,7 +13,8 @@ from torch import Tensor
 DOUBTFUL = {"WeightNormInterfaceBackward0"}  # torch's own second derivative of this leaves out a term
 KINKS = re.compile(
     "(Abs|Relu|LeakyRelu|Prelu|Threshold|Hard[a-z]+|Clamp(Min|Max)?|F?[Mm](ax|in)(imum)?|Am(ax|in)|Aminmax|Where|Sort|Topk"
-    "|Median|Norm|LinalgVectorNorm|Softshrink|MaxPool.*|Cumm(ax|in)|Cdist|Hypot)(Kernel)?Backward"
+    "|Median|Norm|LinalgVectorNorm|Softshrink|MaxPool.*|Cumm(ax|in)|Cdist|Hypot"
+    "|LinalgEigh?|LinalgSvd)(Kernel)?Backward"
 )
 FUSED = re.compile(".*AttentionBackward|ScaledDotProduct|(Cudnn|Miopen)Rnn")
 PAIR_VIEWS = {"ViewAsRealBackward0", "ViewAsComplexBackward0"}
