@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, product
 
+import torch
 from torch import Tensor
 
 from ..linalg.arrays import largest, norm
@@ -16,6 +17,8 @@ from .iteration import EvaluatedStep
 
 RANDOM_PROBES = 6  # for points where the curvature vanishes too, such as xyz = 1 at the origin
 PROBE_LENGTHS = (1.0, 0.1, 0.01)  # relative to max(1, |x|)
+RAY_POINTS, RAY_GROWTH = 24, 3.0  # they reach 1e9 times the size of x, or find a nearer edge to three digits or more
+SHAKE = 1e-2  # of each variable's unit: far above rounding, and still the start that the user chose
 LEAP_LENGTHS, LEAP_ITERATIONS = (1.0, 0.1, 0.01, 0.001), 100
 
 
@@ -29,15 +32,77 @@ def jump(point: Point, trial: Point, land: Callable[[Point], Point | None]) -> E
 def escape(
     point: Point, weights: Tensor, hints: Iterable[Tensor], land: Callable[[Point], Point | None]
 ) -> EvaluatedStep | None:
-    """Probe along `hints`, random directions and Jacobi's for a point with a smaller weighted violation."""
+    """Probe along `hints`, random directions, a plateau and Jacobi's for a point with a smaller weighted violation."""
+    near = (_moved(point, step) for step in _probes(point, hints))
+    far = (_moved(point, step) for step in _leaps(point, weights))
+    trial = _first_lower(point, weights, chain(near, _across_plateau(point, weights), far))
+    return None if trial is None else jump(point, trial, land)
+
+
+def second_start(point: Point, weights: Tensor, origin: Tensor, units: Tensor) -> Point:
+    """Where to begin again, once, when the violation at `point` will not fall.
+
+    Violated rows that have no slope, such as saturated ones, are first given one, whatever that does to the others.
+    Otherwise it is near the `origin`, but not on it: steps keep every symmetry that a start shares with the problem,
+    and the best symmetric point is often a saddle from which only a curved path leads down.
+    """
+    flat = weights * _flat_rows(point)
+    if flat.any() and (trial := _first_lower(point, flat, _across_plateau(point, flat))) is not None:
+        return trial
+    parameters = point.parameters
+    x = parameters.move_inside(origin, from_boundary=True)
+    shake = SHAKE * torch.maximum(units, x.abs()) * parameters.noise(0).tanh()
+    if parameters.bounds is not None:
+        shake = shake.clamp((parameters.bounds[0] - x) / 2, (parameters.bounds[1] - x) / 2)
+    trial = point.problem.evaluate(parameters.project(x + shake))
+    return trial if trial.finite else point.problem.evaluate(x)
+
+
+def _moved(point: Point, step: Tensor) -> Point:
     parameters = point.parameters
     movable = 1 if parameters.relative_lr is None else parameters.relative_lr > 0
-    target = norm(weights * point.layout.violations(point.constraints)) * (1 - 10 * math.sqrt(point.eps))
-    for step in chain(_probes(point, hints), _leaps(point, weights)):
-        trial = point.problem.evaluate(parameters.project(point.x + step * movable))
-        if trial.finite and norm(weights * point.layout.violations(trial.constraints)) < target:
-            return jump(point, trial, land)
-    return None
+    return point.problem.evaluate(parameters.project(point.x + step * movable))
+
+
+def _violations(point: Point) -> Tensor:
+    return point.layout.violations(point.constraints)
+
+
+def _resolution(point: Point) -> float:
+    """The share of a violation by which it must change to count."""
+    return 10 * math.sqrt(point.eps)
+
+
+def _first_lower(point: Point, weights: Tensor, trials: Iterable[Point]) -> Point | None:
+    target = norm(weights * _violations(point)) * (1 - _resolution(point))
+    return next((trial for trial in trials if trial.finite and norm(weights * _violations(trial)) < target), None)
+
+
+def _flat_rows(point: Point) -> Tensor:
+    """Marks the violated rows that a short step to either side leaves as they are."""
+    own, step = _violations(point), PROBE_LENGTHS[-1] * point.x.abs().clamp(min=1) * point.parameters.noise(0)
+    changes = torch.maximum(*((_violations(_moved(point, sign * step)) - own).abs() for sign in (1, -1)))
+    return changes < _resolution(point) * own.abs()
+
+
+def _across_plateau(point: Point, weights: Tensor) -> Iterator[Point]:
+    """Points along rays, ever further out while the violation stays as it is, and then by bisection to the edge.
+
+    The first ray follows the gradient, whose direction is often right long after its size has become useless.
+    """
+    own, sizes = weights * _violations(point), point.x.abs().clamp(min=1)
+    slope = point.gradient(weights * own, objective=False).nan_to_num(0, 0, 0)
+    random = (sizes * point.parameters.noise(seed) for seed in range(RANDOM_PROBES))
+    for direction in chain([slope / largest(slope)] if slope.any() else [], random):
+        for sign in (-1, 1):
+            inside, outside, length = 0.0, math.inf, PROBE_LENGTHS[-1]
+            for _ in range(RAY_POINTS):
+                yield (trial := _moved(point, sign * length * direction))
+                level = trial.finite and norm(weights * _violations(trial) - own) <= _resolution(point) * norm(own)
+                inside, outside = (length, outside) if level else (inside, length)
+                if not inside:
+                    break
+                length = min(RAY_GROWTH * inside, (inside + outside) / 2)
 
 
 def _probes(point: Point, hints: Iterable[Tensor]) -> Iterator[Tensor]:

@@ -20,7 +20,7 @@ from ..problem.layers import find_samples
 from ..problem.problem import Point
 from .balance import Extremes
 from .descent import Builder, Descended, PointMerit, descend
-from .escape import jump
+from .escape import jump, second_start
 from .gauge import Gauge
 from .iteration import EvaluatedStep, Method, Step
 from .merit import Merit, reduction_ratio
@@ -225,7 +225,7 @@ class Network(Method):
         if not self.is_usable(point, assessment) and not point.parameters.has_zero_lr:
             weights = upload(1 / state.sizes, point.constraints)
             if state.gauge.violation_is_stationary(point, weights):
-                self._jump = state.gauge.escape(point, weights, self._land_after_jump) or self._restart(point)
+                self._jump = state.gauge.escape(point, weights, self._land_after_jump) or self._restart(point, weights)
                 if self._jump is None:
                     return infeasible(assessment, point, weights)
         switch = self._may_switch(point)
@@ -253,12 +253,13 @@ class Network(Method):
         """Between exact curvature and a model of it."""
         return self.options.hessian == "auto" and point.problem.ledger.second_order and not point.trace.proxied
 
-    def _restart(self, point: Point) -> Step | None:
+    def _restart(self, point: Point, weights: Tensor) -> Step | None:
         """The objective may have led into a bad basin of the violation. The second attempt has a far higher penalty."""
         origin, self.state.origin = self.state.origin, None
-        if origin is None or origin.equal(point.x):
+        if origin is None:
             return None
-        return jump(point, point.problem.evaluate(point.parameters.project(origin)), self._land_after_jump)
+        typical = min(1.0, norm(origin) / math.sqrt(len(origin))) or 1.0
+        return jump(point, second_start(point, weights, origin, origin.new_full((), typical)), self._land_after_jump)
 
     def is_usable(self, point: Point, assessment: Assessment) -> bool:
         """A network may be unable to meet float64's limits, except by giving up its objective."""

@@ -18,7 +18,7 @@ from ..problem.problem import Point
 from ..problem.sparsity import Pattern
 from .balance import settling
 from .composite import WILD, CompositeStep, composite_step
-from .escape import escape, jump
+from .escape import escape, jump, second_start
 from .exact import DEGENERATE, ExactMethod, ExactState, row_sizes
 from .feasibility import feasibility_step, violation_curvature, violation_hints, violation_is_stationary
 from .iteration import Step
@@ -148,7 +148,7 @@ class Safeguarded(ExactMethod):
         return None
 
     def _recover_feasibility(self, point: Point, assessment: Assessment) -> Assessment | None:
-        state = self.state
+        state, weights = self.state, to_device(self.state.weights, point.constraints)
         if not state.restore_below and state.phases < PHASES and not self._ran_away(point):
             state.phases += 1
             self._begin_phase(point, VIOLATION_CAP)
@@ -156,13 +156,15 @@ class Safeguarded(ExactMethod):
             state.reweighted = True
             self._begin_phase(point, VIOLATION_CAP)
         elif state.origin is not None:
-            x = point.parameters.move_inside(to_device(state.origin, point.x), from_boundary=True)
-            self._jump, state.origin = jump(point, point.problem.evaluate(x), self._land_at_origin), None
+            origin, units = (
+                to_device(np.broadcast_to(a, len(point.x)) + 0, point.x) for a in (state.origin, state.floors)
+            )
+            start = second_start(point, weights, origin, units)
+            self._jump, state.origin = jump(point, start, self._land_at_origin), None
         else:
             model = self._model_at(point)
             if not violation_is_stationary(model, to_host(state.extremes.x)) or self._reset_tried:
                 return self.final_verdict(point, state.multipliers)
-            weights = to_device(state.weights, point.constraints)
             self._jump = escape(point, weights, violation_hints(model, point), self._land_restoring)
             if self._jump is None:
                 return infeasible(assessment, point, weights)
