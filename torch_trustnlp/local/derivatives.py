@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..linalg.arrays import Array, to_device, to_host
-from ..linalg.matrices import Matrix, entries, magnitudes, row_maxima, with_entries
+from ..linalg.matrices import Matrix, entries, magnitudes, row_indices, row_maxima, with_entries
+from ..problem.audit import PROBE_LENGTH, nearby_point
 from ..problem.problem import Point
 from ..problem.sparsity import Pattern, differentiate
 from .curvature import symmetric
@@ -44,15 +45,27 @@ class Local:
         return local
 
     def hessian(self, point: Point, multipliers: Array, *, objective: bool = True) -> Matrix:
-        """Of f + y'c, or of y'c alone. It may widen `pattern` and `jacobian`, so take it before building a model."""
+        """Of f + y'c, or of y'c alone. It may widen `pattern` and `jacobian`, so take it before building a model.
+
+        One second derivative that does not exist, such as a norm's at 0, spreads NaN over entries that do. Those are
+        taken from a point nearby. What is still not finite counts as zero: the theory only needs H bounded.
+        """
         if self.pattern is None:
-            return symmetric(
-                to_host(point.hessian_matrix(to_device(multipliers, point.constraints), objective=objective))
-            )
+            weights = to_device(multipliers, point.constraints)
+            hessian = to_host(point.hessian_matrix(weights, objective=objective))
+            if np.isnan(hessian).any() and (other := nearby_point(point, PROBE_LENGTH)).finite:
+                hessian = np.where(
+                    np.isnan(hessian), to_host(other.hessian_matrix(weights, objective=objective)), hessian
+                )
+            return symmetric(hessian)
         known, hessian = self._hessian
-        if objective and np.array_equal(known, multipliers) and hessian.nnz == self.pattern.starts[len(self.x)]:
-            return hessian
-        return self._differentiate(point, self.pattern, multipliers, objective=objective)
+        if not (objective and np.array_equal(known, multipliers) and hessian.nnz == self.pattern.starts[len(self.x)]):
+            hessian = self._differentiate(point, self.pattern, multipliers, objective=objective)
+        values = hessian.data
+        if np.isnan(values).any() and (other := nearby_point(point, PROBE_LENGTH)).finite:
+            substitute = differentiate(other, self.pattern, multipliers, objective=objective).hessian
+            values = np.where(np.isnan(values), substitute[row_indices(hessian), hessian.indices], values)
+        return with_entries(hessian, np.where(np.isfinite(values), values, 0))
 
     @cached_property
     def slopes(self) -> Array:
@@ -61,4 +74,4 @@ class Local:
 
     def _differentiate(self, point: Point, pattern: Pattern, multipliers: Array, *, objective: bool) -> Matrix:
         hessian, self.jacobian, self.pattern = differentiate(point, pattern, multipliers, objective=objective)
-        return with_entries(hessian, np.where(np.isfinite(hessian.data), hessian.data, 0))
+        return hessian

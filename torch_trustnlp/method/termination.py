@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..linalg.arrays import EPS, largest, peak
 from ..options import Options
-from ..problem.audit import is_repeatable
+from ..problem.audit import is_repeatable, nan_gradient_ahead
+from ..problem.limits import listed
 from ..problem.problem import Point
 from ..result import Status
 
@@ -167,7 +168,7 @@ def infeasible(assessment: Assessment, point: Point, weights: Tensor) -> Assessm
     names = [f"{point.layout.row_name(row)} = {float(violations[row]):.3g}" for row in rows if shares[row] > threshold]
     if (more := int((shares > threshold).sum()) - len(names)) > 0:
         blocks = [block.name for block in point.layout.blocks if largest(shares[block.rows]) > threshold]
-        names.append(f"{more} more rows of {', '.join(blocks)}")
+        names.append(f"{more} more rows of {listed(blocks)}")
     blocked = point.parameters.blocked(point.x, point.gradient(violations * weights**2, objective=False))
     if blocked is not None and blocked.any():
         names.append(f"the bounds on {int(blocked.sum())} parameter entries")
@@ -193,6 +194,8 @@ def stalled(assessment: Assessment, point: Point, tolerances: Tolerances) -> Ass
         advice = "A parameter group has lr = 0 and cannot move: raise it, or freeze it with requires_grad=False."
     elif not is_repeatable(point):
         advice = "The closure gives different values at the same parameters: draw each batch outside the closure."
+    elif (fault := nan_gradient_ahead(point, assessment.multipliers)) is not None:
+        advice = f"No step is accepted because {fault}."
     else:
         precision = "" if tolerances.double else "use float64, "
         advice = (
@@ -202,6 +205,15 @@ def stalled(assessment: Assessment, point: Point, tolerances: Tolerances) -> Ass
     return assessment.ending(
         Status.STALLED,
         f"The trust region collapsed with {assessment.figures} (needed: {tolerances.optimality:.0e}). {advice}",
+    )
+
+
+def unrepeatable(assessment: Assessment) -> Assessment:
+    """In place of a verdict on values that the closure no longer gives."""
+    return assessment.ending(
+        Status.STALLED,
+        f"The run ended with {assessment.figures}, but a second call there gives different values, so nothing can be "
+        "said of the point. Update running averages and schedules, and draw batches, outside the closure.",
     )
 
 

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..linalg.arrays import norm
 from .derivatives import NoSecondDerivativeError
-from .graph import Survey, survey
+from .graph import Survey, first_to_fail, survey
 from .problem import Point
 
 PROBE_LENGTH = 1e-3  # relative: long enough to show in float32, short enough to stay in one smooth piece
+DRIFT = 2 / 3  # the power of eps beyond which a change between calls is not rounding, even in sums that cancel
 MISMATCH = 0.02  # a derivative this far from its finite difference is wrong, not just rounded
 
 
@@ -31,7 +33,24 @@ def require_finite(point: Point, *, allow_missing_rows: bool) -> None:
 
 def undifferentiable_start(point: Point) -> ValueError:
     """The error for a starting point with a gradient that is not finite."""
-    name = "the loss"
+    return ValueError(f"{_nan_gradient(point, 'at the starting point')}, or start elsewhere")
+
+
+def nan_gradient_ahead(point: Point, multipliers: Tensor) -> str | None:
+    """What to tell a run that has stalled, if the gradient ceases to be finite just downhill of it."""
+    slope, sizes = point.gradient(multipliers), point.x.abs().clamp(min=1)
+    for length in (math.sqrt(point.eps), PROBE_LENGTH):
+        x = point.x - length * sizes * slope.sign().nan_to_num(0)
+        if (blocked := point.parameters.blocked(x, slope)) is not None:  # singular bounds are no fault
+            x = torch.where(blocked, point.x, x)
+        ahead = point.problem.evaluate(point.parameters.project(x))
+        if ahead.finite and not ahead.gradient(torch.ones_like(multipliers)).isfinite().all():
+            return _nan_gradient(ahead, "just beyond this point, where the values are finite")
+    return None
+
+
+def _nan_gradient(point: Point, place: str) -> str:
+    name, ones = "the loss", torch.ones_like(point.constraints)
     if point.gradient().isfinite().all():
         name = "a constraint"
         if point.problem.ranks.size == 1:
@@ -39,9 +58,12 @@ def undifferentiable_start(point: Point) -> ValueError:
                 if not point.derivatives.pull([tensor], [torch.ones_like(tensor)]).isfinite().all():
                     name = f"constraint {block.name}"
                     break
-    return ValueError(
-        f"the gradient of {name} is NaN or infinite at the starting point. Look for sqrt, log, a division or a "
-        "fractional power at 0, also in the unused branch of torch.where, or start elsewhere"
+    operation = first_to_fail([point.outputs.loss, point.outputs.constraints], lambda: point.gradient(ones))
+    source = f", first in the backward pass of {operation}" if operation else ""
+    return (
+        f"the gradient of {name} is NaN or infinite {place}{source}. "
+        "Look for sqrt, log, a division or a fractional power at 0, also in the unused branch of torch.where. "
+        "Keep its argument away from there, for example by clamp"
     )
 
 
@@ -54,7 +76,7 @@ def audit(point: Point) -> None:
     loose = [not connected and size > 0 for connected, size in zip(found.connected, _sizes(point), strict=True)]
     if ranks.any(any(loose)):
         # A constant is allowed. What gives a detached value away is that it moves with the parameters.
-        nearby = _nearby(point, PROBE_LENGTH)
+        nearby = nearby_point(point, PROBE_LENGTH)
         if loose[0] and _differs(point.loss, nearby.loss):
             raise _cut_off("the loss")
         for block, suspect in zip(point.layout.blocks, loose[1:], strict=True):
@@ -66,6 +88,7 @@ def audit(point: Point) -> None:
                 "nothing that the closure returns depends on the parameters. Compute the loss and the constraints "
                 "inside the closure, and not under torch.no_grad().",
             )
+    refuse_altering_hooks(point)
     if ranks.any(found.custom) and ledger.second_order:
         twice = point.problem.derivatives.twice
         _check_second_derivative(point)
@@ -96,7 +119,7 @@ def audit_flat_rows(point: Point, flat: Tensor) -> None:
     """Among rows with a zero gradient, refuse one that moves with the parameters and still has none."""
     if not flat.any():
         return
-    nearby = _nearby(point, PROBE_LENGTH)
+    nearby = nearby_point(point, PROBE_LENGTH)
     if nearby.finite:
         # A smooth row changes by the square of the probe's length or less; rounding must not count as a change.
         moved = (nearby.constraints - point.constraints).abs() > 16 * point.eps * point.constraints.abs()
@@ -104,6 +127,40 @@ def audit_flat_rows(point: Point, flat: Tensor) -> None:
             unit = torch.zeros_like(point.constraints).index_fill_(0, flat.new_tensor(row, dtype=torch.long), 1)
             if not nearby.gradient(unit, objective=False).any():
                 raise _cut_off(f"constraint {point.layout.row_name(row)}")
+
+
+def refuse_altering_hooks(point: Point) -> None:
+    """A hook that only looks at gradients is harmless. One that changes them makes them another function's."""
+    modules = point.problem.effects.modules
+    tables: list[Any] = [p._backward_hooks for p in point.parameters.tensors]
+    tables += [table for module in modules for table in (module._backward_hooks, module._backward_pre_hooks)]
+    saved = [(table, dict(table)) for table in tables if table]
+    if not point.problem.ranks.any(bool(saved)):
+        return
+    weights = torch.ones_like(point.constraints)
+    hooked = point.gradient(weights)
+    try:
+        for table, _ in saved:
+            table.clear()
+        plain = point.problem.evaluate(point.x).gradient(weights)
+    finally:
+        for table, hooks in saved:
+            table.update(hooks)
+    if norm(hooked - plain) > math.sqrt(point.eps) * max(norm(plain), norm(point.gradient())):
+        raise ValueError(
+            "a backward hook on a parameter or a module changes the gradients, and this optimizer needs those of "
+            "the closure's own values. Remove the hook: hold entries fixed by bounds with lower == upper, or "
+            "multiply by the mask in the forward pass. The trust region makes clipping needless"
+        )
+
+
+def keeps_state(point: Point, scale: float) -> bool:
+    """Whether a second call gives values that no order of summing explains. `scale` is a size of the objective."""
+    again, slack = point.problem.evaluate(point.x), point.eps**DRIFT
+    change, size = point.compare(again.x, again.constraints).change, max(abs(point.objective), abs(scale))
+    return not (
+        abs(again.objective - point.objective) <= slack * size and change <= slack * max(1, point.figures.magnitude)
+    )
 
 
 def is_repeatable(point: Point) -> bool:
@@ -130,7 +187,7 @@ def _differs(before: Tensor, after: Tensor) -> bool:
     return bool(((before != after) & before.isfinite() & ~after.isnan()).any())
 
 
-def _nearby(point: Point, length: float) -> Point:
+def nearby_point(point: Point, length: float) -> Point:
     """A point in a random direction, reflected where that would leave the bounds."""
     step = length * point.x.abs().clamp(min=1) * point.parameters.noise(0)
     if (blocked := point.parameters.blocked(point.x, -step)) is not None:
@@ -148,7 +205,7 @@ def _cut_off(name: str) -> ValueError:
 def _check_second_derivative(point: Point) -> None:
     """Compare the mean of two Hessian products with the change in the gradient between their points."""
     weights = torch.linspace(0.5, 1.5, point.layout.size, dtype=torch.float64, device=point.x.device)
-    nearby = _nearby(point, math.sqrt(point.eps))
+    nearby = nearby_point(point, math.sqrt(point.eps))
     step = nearby.x - point.x
     gradient = point.gradient(weights)
     change = nearby.gradient(weights) - gradient

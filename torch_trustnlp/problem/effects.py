@@ -71,6 +71,11 @@ class Effects:
         return any(p.dim() > 1 and p in trained for layer in layers for p in layer.parameters(recurse=False))
 
     @property
+    def modules(self) -> frozenset[nn.Module]:
+        """Those that have run in this step."""
+        return frozenset(self._modules)
+
+    @property
     def _first(self) -> int:
         """How many buffers the first call met."""
         return len(self._buffers_after)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -61,17 +63,34 @@ def survey(outputs: Sequence[Tensor], parameters: Sequence[Tensor]) -> Survey:
     return Survey(elements, connected, custom, pairs, any(KINKS.match(n.name()) for n in computed), computed)
 
 
-def has_fused_kernel(outputs: Sequence[Tensor]) -> bool:
-    """Whether fused attention or cuDNN's recurrent kernel lies behind them. Neither has a second derivative."""
+def first_to_fail(outputs: Sequence[Tensor], pull: Callable[[], object]) -> str | None:
+    """The operation whose backward pass, in `pull`, is the first to give NaN or infinity."""
+    failed: list[str] = []
+
+    def watch(name: str, results: tuple[Tensor | None, ...], _: object) -> None:
+        if not all(part is None or part.to_dense().isfinite().all() for part in results):
+            failed.append(name.partition("Backward")[0])
+
+    with ExitStack() as hooks:
+        for node in _nodes(outputs):
+            hooks.enter_context(node.register_hook(partial(watch, node.name())))
+        pull()
+    return failed[0] if failed else None
+
+
+def _nodes(outputs: Sequence[Tensor]) -> Iterator[Any]:
     seen: set[Any] = set()
     stack: list[Any] = [output.grad_fn for output in outputs]
     while stack:
         if (node := stack.pop()) is not None and node not in seen:
-            if FUSED.match(node.name()):
-                return True
+            yield node
             seen.add(node)
             stack += [child for child, _ in node.next_functions]
-    return False
+
+
+def has_fused_kernel(outputs: Sequence[Tensor]) -> bool:
+    """Whether fused attention or cuDNN's recurrent kernel lies behind them. Neither has a second derivative."""
+    return any(FUSED.match(node.name()) for node in _nodes(outputs))
 
 
 def align_pairs(outputs: Sequence[Tensor]) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..linalg.arrays import largest
 from ..method import selection
 from ..method.iteration import Method, Outcome, State, iterate
-from ..method.termination import Assessment
+from ..method.termination import Assessment, unrepeatable
 from ..options import Options
 from ..problem import audit
 from ..problem.clock import Clock, OutOfTimeError
@@ -28,6 +28,12 @@ from .changes import fingerprint, reconcile, rests_on, unassessed
 from .state import Run
 
 SUSPICIOUS_REJECTIONS = 10  # in one step
+AUDITED_STEPS = frozenset(4**power for power in range(1, 16))  # ever fewer, so that they cost next to nothing
+UNREPEATABLE = (
+    "the closure gives different values at the same parameters within one step, so no step can be tested. "
+    "If it keeps state, such as a running average or a schedule, update that between steps. "
+    "Draw batches, and random numbers from a generator of your own, outside the closure."
+)
 
 
 class Advance(NamedTuple):
@@ -46,6 +52,7 @@ class _Stepper:
 
     def go_on(self) -> Point:
         """Step from the evaluation at which the last step ended."""
+        self.run = replace(self.run, changes=0)
         return self._move(self._resume())
 
     def step(self) -> Point:
@@ -120,13 +127,23 @@ class _Stepper:
         if outcome.rejected >= SUSPICIOUS_REJECTIONS or point.problem.derivatives.connected is False:
             audit.audit_origin(point)
         if outcome.rejected >= SUSPICIOUS_REJECTIONS and not audit.is_repeatable(point):
-            point.problem.ledger.warn_once(
-                "unrepeatable",
-                "the closure gives different values at the same parameters within one step, so no step can be tested. "
-                "Draw batches, and random numbers from a generator of your own, outside the closure.",
-            )
+            point.problem.ledger.warn_once("unrepeatable", UNREPEATABLE)
+        if not (options.stochastic or self._stands):
+            outcome = self._verified(outcome)
         self._keep(outcome, method.state)
         return outcome.point
+
+    def _verified(self, outcome: Outcome) -> Outcome:
+        """`solve` never calls the closure twice at one point, so that is done now and then, and before a verdict."""
+        point, verdict, history = outcome.point, outcome.assessment.verdict, self.run.history
+        final = verdict is not None and verdict.status is not Status.STALLED
+        if not (final or self.run.iterations in AUDITED_STEPS):
+            return outcome
+        audit.refuse_altering_hooks(point)
+        if not audit.keeps_state(point, history[0].objective if history else self._point.objective):
+            return outcome
+        point.problem.ledger.warn_once("unrepeatable", UNREPEATABLE)
+        return outcome._replace(assessment=unrepeatable(outcome.assessment)) if final else outcome
 
     def _keep(self, outcome: Outcome, state: State | None) -> None:
         run, reached = self.run, outcome.assessment

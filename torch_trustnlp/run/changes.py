@@ -31,8 +31,9 @@ def reconcile(run: Run, point: Point) -> tuple[Run, bool]:
     if changes == CHANGES_BEFORE_WARNING:
         point.problem.ledger.warn_once(
             "changing closure",
-            "the closure gives other values at the same parameters on every step, as with mini-batches or dropout. "
-            "Pass stochastic=True, so that estimates are carried from one step to the next.",
+            "the closure gives other values at the same parameters on every step, so each step treats it as a new "
+            "problem. That is right if the constraints must hold for each one, as a limit on a policy's change must. "
+            "For mini-batches or dropout there is stochastic=True, under which they hold only on average.",
         )
     if changes != run.changes or moved or other:
         run = replace(run, changes=changes, best=None if moved or other else run.best)
