@@ -9,6 +9,7 @@ from typing import Any
 
 from .optimizer import DEFAULT_MAX_ITER, Callback, TrustRegionNLP
 from .problem.nests import Nest
+from .problem.parameters import check_group
 from .reporting.progress import Progress
 from .result import Result
 
@@ -42,7 +43,11 @@ def minimize(
         for tensor, (low, high) in zip(nest.tensors, bounds, strict=True)
     ]
     try:
-        optimizer = TrustRegionNLP(groups, **options)
+        optimizer = TrustRegionNLP(groups[:1], **options)
+        # add_param_group would compare each leaf with all before it, and these are known to be distinct.
+        for index, group in enumerate(groups[1:], 1):
+            optimizer.param_groups.append({**optimizer.defaults, **group})
+            check_group(optimizer.param_groups[-1], index)
     except (TypeError, ValueError) as error:
         if nest.names != ["x0"]:  # the caller knows the parts by name, and has made no groups
             error.args = (re.sub(r"group (\d+)", lambda found: nest.names[int(found[1])], str(error)),)

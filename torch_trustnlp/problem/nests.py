@@ -11,15 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .limits import DEEPEST, listed, too_deep
+
 
 class Nest:
     """The structure of `x0`, with a name and a fresh tensor for each leaf."""
 
     def __init__(self, x0: object) -> None:
+        _require_shallow(x0)
         found: list[tuple[str, Any]] = []
         self._tree = _walk(_listed(x0), "x0", found)
         if not found:
-            raise ValueError(f"x0 holds no numbers: it is {x0!r}")
+            raise ValueError(f"x0 holds no numbers: it is {x0!r:.60}")
         self.names = [name for name, _ in found]
         given = [leaf for _, leaf in found if isinstance(leaf, Tensor) and leaf.is_floating_point()]
         dtype = reduce(torch.promote_types, [leaf.dtype for leaf in given]) if given else torch.float64
@@ -32,6 +35,17 @@ class Nest:
     def spread(self, bound: object, name: str) -> list[Any]:
         """A bound for each leaf. One value serves a whole branch, and a key that is left out has none."""
         return list(_spread(self._tree, bound, name))
+
+
+def _require_shallow(x0: object) -> None:
+    """Level by level, with each branch once in a level, so that a cycle cannot multiply."""
+    level = [x0]
+    for _ in range(DEEPEST + 1):
+        branches = {id(item): item for item in level if isinstance(item, list | tuple | Mapping)}.values()
+        if not branches:
+            return
+        level = [child for branch in branches for child in (branch.values() if isinstance(branch, Mapping) else branch)]
+    raise too_deep("x0")
 
 
 def _listed(x0: object) -> object:
@@ -106,13 +120,14 @@ def _spread(tree: Any, bound: Any, name: str) -> Iterator[Any]:
     children = _children(tree)
     keys = list(getattr(tree, "_fields", [key for key, _ in children]))
     if isinstance(bound, Mapping):
-        if unknown := [key for key in bound if key not in keys]:
-            raise ValueError(f"{name} has the key {unknown[0]!r}, where x0 has only {', '.join(map(repr, keys))}")
+        known = set(keys)
+        if unknown := [key for key in bound if key not in known]:
+            raise ValueError(f"{name} has the key {unknown[0]!r}, where x0 has only {listed(map(repr, keys))}")
         parts = [bound.get(key) for key in keys]
     elif isinstance(bound, list | tuple):
         if isinstance(tree, Mapping) or len(bound) != len(keys):
             raise ValueError(
-                f"{name} has {len(bound)} entries, where x0 has the parts {', '.join(map(repr, keys))}: give it the "
+                f"{name} has {len(bound)} entries, where x0 has the parts {listed(map(repr, keys))}: give it the "
                 "form of x0, or one value for all"
             )
         parts = list(bound)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from .limits import DEEPEST, MOST_BLOCKS, listed, shortened, too_deep
 from .ranks import Ranks
 
 # Stands for a row of g that is -inf. Any negative constant never binds, and a huge one would upset the scales.
@@ -62,13 +64,22 @@ class Layout:
     size: int
 
     def matches(self, other: Layout) -> bool:
-        return self.blocks == other.blocks or self.description == other.description
+        return self.blocks == other.blocks or self._descriptions == other._descriptions
+
+    def difference(self, other: Layout) -> str:
+        """Where a layout that does not match first departs from this one."""
+        pairs = zip_longest(self._descriptions, other._descriptions, fillvalue="no further constraint")
+        old, new = next(pair for pair in pairs if pair[0] != pair[1])
+        return f"from {shortened(old)} to {shortened(new)}"
 
     @property
     def description(self) -> str:
+        return listed(self._descriptions) or "no constraints"
+
+    @property
+    def _descriptions(self) -> list[str]:
         """Names and shapes, in words that are the same on every rank."""
-        parts = [f"{b.name} of shape {(b.stop - b.start,) if b.local else b.shape}" for b in self.blocks]
-        return ", ".join(parts) or "no constraints"
+        return [f"{b.name} of shape {(b.stop - b.start,) if b.local else b.shape}" for b in self.blocks]
 
     def violations(self, constraints: Tensor) -> Tensor:
         """h and the positive part of g."""
@@ -80,7 +91,7 @@ class Layout:
         block = next(b for b in self.blocks if b.start <= row < b.stop)
         shape = (block.stop - block.start,) if block.local else block.shape
         index = [(row - block.start) // math.prod(shape[axis + 1 :]) % size for axis, size in enumerate(shape)]
-        return block.name + (f"[{', '.join(map(str, index))}]" if index else "")
+        return shortened(block.name) + (f"[{', '.join(map(str, index))}]" if index else "")
 
     def unflatten(self, vector: Tensor) -> tuple[Any, Any]:
         """Copies of the rows of `vector`, arranged like h and like g."""
@@ -131,6 +142,10 @@ class Outputs:
 
 def parse(returned: object, ranks: Ranks, device: torch.device) -> Outputs:
     """Check and flatten `loss` or `(loss, h, g, *extras)`."""
+    if isinstance(returned, Mapping) and "loss" in returned:  # such as a model's output in transformers
+        raise TypeError(
+            f"the closure returned a whole {type(returned).__name__}: return its ['loss'] alone, or (loss, h, g)"
+        )
     parts = tuple(returned) if isinstance(returned, tuple | list) else (returned, None, None)
     if len(parts) < 3:
         raise TypeError(
@@ -161,14 +176,21 @@ def parse(returned: object, ranks: Ranks, device: torch.device) -> Outputs:
     )
 
 
-def _collect(value: object, name: str, leaves: list[tuple[str, Any]]) -> Any:
+def _collect(value: object, name: str, leaves: list[tuple[str, Any]], depth: int = 0) -> Any:
     if value is None:
         return None
+    if depth > DEEPEST:
+        raise too_deep(name[0])
     if isinstance(value, Mapping):
-        return {key: _collect(child, f"{name}[{key!r}]", leaves) for key, child in value.items()}
+        return {key: _collect(child, f"{name}[{key!r}]", leaves, depth + 1) for key, child in value.items()}
     if isinstance(value, list | tuple):
-        children = [_collect(child, f"{name}[{i}]", leaves) for i, child in enumerate(value)]
+        children = [_collect(child, f"{name}[{i}]", leaves, depth + 1) for i, child in enumerate(value)]
         return children if isinstance(value, list) else tuple(children)
+    if len(leaves) == MOST_BLOCKS:
+        raise ValueError(
+            f"h and g hold more than {MOST_BLOCKS:,} separate blocks. Return rows of one kind as one tensor, which "
+            "may have any size, and compute them together"
+        )
     leaves.append((name, value))
     return len(leaves) - 1
 

@@ -94,8 +94,8 @@ class Problem:
             self.layout = outputs.layout
         elif not self.layout.matches(outputs.layout):
             raise ValueError(
-                f"the constraints changed between calls of the closure, from {self.layout.description} to "
-                f"{outputs.layout.description}. Keep their shapes fixed: select no rows by the parameters' values, "
+                f"the constraints changed between calls of the closure, {self.layout.difference(outputs.layout)}. "
+                "Keep their shapes fixed: select no rows by the parameters' values, "
                 "and draw a mini-batch outside the closure (with stochastic=True)"
             )
         if self._unlimited is not None:

@@ -15,7 +15,7 @@ from ..problem.outputs import Layout
 from ..problem.parameters import Parameters
 from ..problem.problem import Closure, Point, Problem
 from ..problem.ranks import Ranks, RanksPartedError
-from ..problem.wrappers import surrounding_group
+from ..problem.wrappers import group_for, refuse_skipped_steps
 from .advance import Advance, advance
 from .agreement import ATTEMPTS, ends_alike, nudged, rejoined
 from .checkpoint import on_device
@@ -33,7 +33,8 @@ class Session:
         self.closure, self._current_parameters, self._options = closure, parameters, options
         self.deadline = math.inf  # a reading of time.perf_counter
         self._parameters = parameters()
-        self.ranks = Ranks(group or surrounding_group(self._parameters.tensors), self._parameters.device)
+        refuse_skipped_steps()
+        self.ranks = Ranks(group_for(self._parameters.tensors, group), self._parameters.device)
         self._stepped = False
         self._known: Point | None = None
         self._layout: Layout | None = None
