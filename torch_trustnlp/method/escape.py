@@ -12,13 +12,15 @@ from torch import Tensor
 from ..linalg.arrays import largest, norm
 from ..local.products.normal import normal_step
 from ..local.products.scales import probed
+from ..problem.ledger import Ledger
 from ..problem.problem import Point
 from .iteration import EvaluatedStep
 
 RANDOM_PROBES = 6  # for points where the curvature vanishes too, such as xyz = 1 at the origin
 PROBE_LENGTHS = (1.0, 0.1, 0.01)  # relative to max(1, |x|)
 RAY_POINTS, RAY_GROWTH = 24, 3.0  # they reach 1e9 times the size of x, or find a nearer edge to three digits or more
-SHAKE = 1e-2  # of each variable's unit: far above rounding, and still the start that the user chose
+SHAKE = 1e-2  # of each variable's unit: a saddle repels from there at once, and a true minimum draws back
+DISLODGED = "dislodged"  # in the ledger
 LEAP_LENGTHS, LEAP_ITERATIONS = (1.0, 0.1, 0.01, 0.001), 100
 
 
@@ -39,23 +41,31 @@ def escape(
     return None if trial is None else jump(point, trial, land)
 
 
-def second_start(point: Point, weights: Tensor, origin: Tensor, units: Tensor) -> Point:
-    """Where to begin again, once, when the violation at `point` will not fall.
+def dislodge(
+    point: Point, weights: Tensor, units: Tensor, land: Callable[[Point], Point | None]
+) -> EvaluatedStep | None:
+    """Once in a run, a jump that may raise the violation, for the method to go on from.
 
-    Violated rows that have no slope, such as saturated ones, are first given one, whatever that does to the others.
-    Otherwise it is near the `origin`, but not on it: steps keep every symmetry that a start shares with the problem,
-    and the best symmetric point is often a saddle from which only a curved path leads down.
+    Violated rows that have no slope, such as saturated ones, are given one, whatever that does to the others.
+    Otherwise x is shaken. Steps keep every symmetry that a start shares with the problem, and the best symmetric
+    point is often a saddle from which only a curved path leads down, or a point where the rows are degenerate.
     """
+    ledger, parameters = point.problem.ledger, point.parameters
+    if DISLODGED in ledger.tried:
+        return None
+    ledger.tried += (DISLODGED,)
     flat = weights * _flat_rows(point)
     if flat.any() and (trial := _first_lower(point, flat, _across_plateau(point, flat))) is not None:
-        return trial
-    parameters = point.parameters
-    x = parameters.move_inside(origin, from_boundary=True)
-    shake = SHAKE * torch.maximum(units, x.abs()) * parameters.noise(0).tanh()
+        return jump(point, trial, land)
+    shake = SHAKE * torch.maximum(units, point.x.abs()) * parameters.noise(0).tanh()
     if parameters.bounds is not None:
-        shake = shake.clamp((parameters.bounds[0] - x) / 2, (parameters.bounds[1] - x) / 2)
-    trial = point.problem.evaluate(parameters.project(x + shake))
-    return trial if trial.finite else point.problem.evaluate(x)
+        shake = shake.clamp((parameters.bounds[0] - point.x) / 2, (parameters.bounds[1] - point.x) / 2)
+    return jump(point, _moved(point, shake), land)
+
+
+def forget_jumps(ledger: Ledger) -> None:
+    """For a changed closure, which may have a saddle of its own."""
+    ledger.tried = tuple(name for name in ledger.tried if name != DISLODGED)
 
 
 def _moved(point: Point, step: Tensor) -> Point:

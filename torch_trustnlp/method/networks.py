@@ -20,7 +20,7 @@ from ..problem.layers import find_samples
 from ..problem.problem import Point
 from .balance import Extremes
 from .descent import Builder, Descended, PointMerit, descend
-from .escape import jump, second_start
+from .escape import dislodge, forget_jumps, jump
 from .gauge import Gauge
 from .iteration import EvaluatedStep, Method, Step
 from .merit import Merit, reduction_ratio
@@ -110,6 +110,7 @@ class Network(Method):
         state.gauge = state.gauge.tightened(point, self._merit(point).gradient(point))
         state.progress, state.pace, state.radius = Progress(), Pace(state.pace.passes), max(state.radius, 1e-2)
         state.origin = None
+        forget_jumps(point.problem.ledger)
 
     def assess(self, point: Point) -> Assessment:
         state, assessment = self.state, self._test(point, Tolerances.at(point, self.options))
@@ -225,13 +226,17 @@ class Network(Method):
         if not self.is_usable(point, assessment) and not point.parameters.has_zero_lr:
             weights = upload(1 / state.sizes, point.constraints)
             if state.gauge.violation_is_stationary(point, weights):
-                self._jump = state.gauge.escape(point, weights, self._land_after_jump) or self._restart(point, weights)
+                self._jump = state.gauge.escape(point, weights, self._land_after_jump) or self._restart(point)
+                self._jump = self._jump or self._dislodge(point)
                 if self._jump is None:
                     return infeasible(assessment, point, weights)
         switch = self._may_switch(point)
         if state.progress.is_slow and (state.curvature == "exact" or not switch) and self._jump is None:
             return stopped_improving(assessment, state.progress.work, tolerances)
         progress = state.progress.recovered(assessment)
+        stranded = progress is None and not (self.is_usable(point, assessment) or point.parameters.has_zero_lr)
+        if stranded and (step := self._dislodge(point)) is not None:
+            self._jump, progress = step, Progress(state.progress.work)
         if progress is None or point.parameters.lr == 0:
             if (
                 self.is_usable(point, assessment)
@@ -253,13 +258,16 @@ class Network(Method):
         """Between exact curvature and a model of it."""
         return self.options.hessian == "auto" and point.problem.ledger.second_order and not point.trace.proxied
 
-    def _restart(self, point: Point, weights: Tensor) -> Step | None:
+    def _restart(self, point: Point) -> Step | None:
         """The objective may have led into a bad basin of the violation. The second attempt has a far higher penalty."""
         origin, self.state.origin = self.state.origin, None
-        if origin is None:
+        if origin is None or origin.equal(point.x):
             return None
-        typical = min(1.0, norm(origin) / math.sqrt(len(origin))) or 1.0
-        return jump(point, second_start(point, weights, origin, origin.new_full((), typical)), self._land_after_jump)
+        return jump(point, point.problem.evaluate(point.parameters.project(origin)), self._land_after_jump)
+
+    def _dislodge(self, point: Point) -> Step | None:
+        weights, typical = upload(1 / self.state.sizes, point.constraints), norm(point.x) / math.sqrt(len(point.x))
+        return dislodge(point, weights, point.x.new_full((), min(1.0, typical) or 1.0), self._land_after_jump)
 
     def is_usable(self, point: Point, assessment: Assessment) -> bool:
         """A network may be unable to meet float64's limits, except by giving up its objective."""

@@ -18,7 +18,7 @@ from ..problem.problem import Point
 from ..problem.sparsity import Pattern
 from .balance import settling
 from .composite import WILD, CompositeStep, composite_step
-from .escape import escape, jump, second_start
+from .escape import dislodge, escape, forget_jumps, jump
 from .exact import DEGENERATE, ExactMethod, ExactState, row_sizes
 from .feasibility import feasibility_step, violation_curvature, violation_hints, violation_is_stationary
 from .iteration import Step
@@ -93,6 +93,7 @@ class Safeguarded(ExactMethod):
 
     def adapt(self, point: Point) -> None:
         old = self.state
+        forget_jumps(point.problem.ledger)
         fresh = self.start(point, self.options, old.curvature, old.pattern, factored=old.factored)
         radius = max(old.radius, RESTORED)
         self.state = replace(fresh, radius=radius, multipliers=old.multipliers, secant_hessian=old.secant_hessian)
@@ -148,7 +149,7 @@ class Safeguarded(ExactMethod):
         return None
 
     def _recover_feasibility(self, point: Point, assessment: Assessment) -> Assessment | None:
-        state, weights = self.state, to_device(self.state.weights, point.constraints)
+        state = self.state
         if not state.restore_below and state.phases < PHASES and not self._ran_away(point):
             state.phases += 1
             self._begin_phase(point, VIOLATION_CAP)
@@ -156,19 +157,22 @@ class Safeguarded(ExactMethod):
             state.reweighted = True
             self._begin_phase(point, VIOLATION_CAP)
         elif state.origin is not None:
-            origin, units = (
-                to_device(np.broadcast_to(a, len(point.x)) + 0, point.x) for a in (state.origin, state.floors)
-            )
-            start = second_start(point, weights, origin, units)
-            self._jump, state.origin = jump(point, start, self._land_at_origin), None
+            x = point.parameters.move_inside(to_device(state.origin, point.x), from_boundary=True)
+            self._jump, state.origin = jump(point, point.problem.evaluate(x), self._land_afresh), None
         else:
-            model = self._model_at(point)
-            if not violation_is_stationary(model, to_host(state.extremes.x)) or self._reset_tried:
-                return self.final_verdict(point, state.multipliers)
-            self._jump = escape(point, weights, violation_hints(model, point), self._land_restoring)
+            model, weights = self._model_at(point), to_device(state.weights, point.constraints)
+            if stationary := violation_is_stationary(model, to_host(state.extremes.x)) and not self._reset_tried:
+                self._jump = escape(point, weights, violation_hints(model, point), self._land_restoring)
+                self._reset_tried = self._jump is not None
+            units = to_device(state.floors * np.ones(len(point.x)), point.x)
+            self._jump = self._jump or dislodge(point, weights, units, self._land_afresh)
             if self._jump is None:
-                return infeasible(assessment, point, weights)
-            self._reset_tried, state.radius, state.futile_steps = True, 1.0, 0
+                return (
+                    infeasible(assessment, point, weights)
+                    if stationary
+                    else self.final_verdict(point, state.multipliers)
+                )
+            state.radius, state.futile_steps = 1.0, 0
         return None
 
     def _model_at(self, point: Point, *, interior: bool = False) -> Model:
@@ -239,8 +243,8 @@ class Safeguarded(ExactMethod):
             state.futile_steps += 1
         return trial
 
-    def _land_at_origin(self, trial: Point) -> Point | None:
-        """The objective may have led into a bad basin. The second attempt seeks feasibility first."""
+    def _land_afresh(self, trial: Point) -> Point | None:
+        """The objective may have led into a bad basin. A new attempt seeks feasibility first."""
         if not self.local(trial).finite:
             return None
         self.state.phases, self.state.reweighted = 0, False

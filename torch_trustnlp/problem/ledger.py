@@ -32,7 +32,7 @@ class Ledger:
     layered: bool = False  # whether the closure is a network: it runs layers with trainable weights
     complex_pairs: bool = True  # whether the graph may view pairs of real numbers as complex ones
     domain_error: str = ""  # the last exception at a trial point
-    tried: tuple[str, ...] = ()  # the routes that have given the run up
+    tried: tuple[str, ...] = ()  # the routes that have given the run up, and remedies that are used once
     warned: tuple[str, ...] = ()
     pending: tuple[str, ...] = field(default=(), compare=False)
 
