@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from .arrays import Array, norm
-from .matrices import Matrix, magnitudes, row_indices, squares
+from .matrices import Matrix, row_indices, squares
 
 PRIMAL_FLOOR, DUAL_FLOOR = 1e-10, 1e-12  # against entries of size 1. Below these, rounding spoils the pivots' signs
 REFINEMENTS = 12
@@ -98,7 +98,6 @@ class SparseSaddle(Saddle):
         entries, lower = self._matrix.data, hessian.data[self._below]
         entries[: len(lower)], entries[self._of_jacobian] = lower, jacobian.data
         self._curvatures = entries[self._diagonal[: hessian.shape[0]]]
-        self._dominance = self._curvatures + abs(self._curvatures) - magnitudes(hessian).sum(1)
 
     def _factorise(self, primal: Array, dual: Array) -> bool:
         self._matrix.data[self._diagonal] = np.concatenate([self._curvatures + primal, -dual])
@@ -109,8 +108,7 @@ class SparseSaddle(Saddle):
                 self._solver.update(self._matrix, upper=True)
         except RuntimeError:  # a pivot of exactly zero
             return False
-        if (self._dominance + primal > 0).all():  # quasi-definite, by Gershgorin
-            return True
+        # `update` stops at such a pivot without a word, so they are read even where the matrix is quasi-definite.
         solver: Any = self._solver
         pivots = solver.factors()[1]
         return bool(np.count_nonzero(pivots > 0) == len(primal) and np.count_nonzero(pivots < 0) == len(dual))
