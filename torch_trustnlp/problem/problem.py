@@ -35,6 +35,7 @@ class Problem:
 
     def __init__(self, closure: Closure, parameters: Parameters, ranks: Ranks, memory_budget: int) -> None:
         self.closure, self.parameters, self.ranks = closure, parameters, ranks
+        _require_float64(parameters.device)
         self.derivatives = Differentiator(parameters, ranks, Ledger(), memory_budget)
         self.layout: Layout | None = None
         self.loaded = self._start = parameters.read()
@@ -101,6 +102,16 @@ class Problem:
         if self._unlimited is not None:
             outputs = outputs.without(self._unlimited)
         return Point(self, x, outputs, trace, first_node)
+
+
+def _require_float64(device: torch.device) -> None:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except TypeError as error:
+        raise TypeError(
+            f"the parameters are on {device}, which has no float64. The optimizer keeps constraints and multipliers "
+            "in it, even for a float32 model: move the model to the CPU or to CUDA"
+        ) from error
 
 
 class Figures(NamedTuple):
