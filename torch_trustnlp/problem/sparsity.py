@@ -2,8 +2,8 @@
 
 One pass through the gradient's graph gives Hv and Jv together, so the two are treated as one matrix [H; J].
 Its pattern is found by hashing the columns into buckets: an entry shows in one bucket of every hashing. Columns that
-share no row then share a product (Curtis, Powell and Reid, 1974). Full rows of J are pulled instead, and full rows
-of H are read from their columns.
+share no row then share a product (Curtis, Powell and Reid, 1974). Full rows of J are pulled instead, and those
+that share no column share a pull. Full rows of H are read from their columns.
 """
 
 from __future__ import annotations
@@ -20,15 +20,19 @@ from scipy import sparse
 from torch import Tensor
 
 from ..linalg.arrays import Array, irregular, to_device, to_host
+from ..linalg.fill import factor_fits
 from ..linalg.matrices import Matrix, magnitudes, row_indices, with_entries
 from ..linalg.saddle import SparseSaddle
 from .problem import Point
 
 BUCKETS = (32, 128, 512)  # tried in turn, until few rows fill half of them
 FULL_ROWS = 8  # per bucket: each costs one product at every step
+HASHINGS = 4  # about as many as locate all entries, so fewer rows than they take products are pulled one by one
 SAMPLED_COLUMNS = 4  # whose one product tells a network from a sparse problem
 SHAKE = 0.03  # the relative distance of the point where zeros of the start, such as that of xy at 0, do not show
 SPURIOUS = 0.1  # false entries per row at which hashing ends; each may cost a colour
+FACTOR_BYTES = 16  # for an entry of the factor with its index
+MOST_OPERATIONS = 2e10  # in a band's factorisation. The real one takes a few times fewer: seconds, ten times a step
 SLACK = 1e4  # roundings that the check allows, relative to the terms of a row
 
 
@@ -52,11 +56,17 @@ class Pattern:
         return SparseSaddle(*self.split(self.matrix.data))
 
     @cached_property
+    def pulled(self) -> tuple[Array, Array]:
+        """The full rows of J, and a colour for each."""
+        rows = self.full_rows[self.full_rows >= len(self.colours)]
+        return rows, _colour(self.matrix[rows].T, rows[:0]) if len(rows) else rows
+
+    @cached_property
     def sources(self) -> Array:
-        """Each entry's place among the coloured products, which are followed by the pulled rows of J."""
+        """Each entry's place among the coloured products, which are followed by the coloured pulls."""
         (height, size), rows, columns = self.matrix.shape, row_indices(self.matrix), self.columns.astype(np.int64)
         rank = np.full(height, -1)
-        rank[self.full_rows] = np.arange(len(self.full_rows)) - np.count_nonzero(self.full_rows < size)
+        rank[self.pulled[0]] = self.pulled[1]
         full = np.isin(rows, self.full_rows)
         # Both triangles of H come from one place, which makes it exactly symmetric.
         mirrored = (rows < size) & np.where(full == np.isin(columns, self.full_rows), rows < columns, full)
@@ -101,18 +111,42 @@ class _Products:
         for labels in torch.arange(count, device=x.device).split(self.point.derivatives.batch_size(self.height)):
             yield from self._groups((members == labels[:, None]) * scales)
 
-    def pulled(self, rows: Array) -> Array:
-        """These rows of [H; J], all of them in J."""
-        index = torch.as_tensor(rows - self.size, device=self.point.x.device)
-        return to_host(self.point.rows(self.point.outputs.constraints, index))
-
     def _groups(self, vectors: Tensor) -> Iterator[Tensor]:
         self.point.problem.ledger.hessian_products += len(vectors)
         yield self.point.derivatives.each(self._product, vectors, batch=self.point.batchable)
 
 
+class _Pulls:
+    """Products with the transpose of some rows of [H; J], all of them in J."""
+
+    def __init__(self, point: Point, rows: Array) -> None:
+        self.point, self.size = point, len(rows)
+        self._index = torch.as_tensor(rows - len(point.x), device=point.x.device)
+
+    def grouped(self, groups: Array, count: int, weights: Array) -> Iterator[Tensor]:
+        """One pull for each group of rows, a few at a time."""
+        point, output = self.point, self.point.outputs.constraints
+        members, scales = torch.as_tensor(groups, device=output.device), to_device(weights, output)
+        derivatives = point.derivatives
+        derivatives.ledger.gradients += count
+        for labels in torch.arange(count, device=output.device).split(derivatives.batch_size(len(output))):
+            mixes = scales.new_zeros(len(labels), len(output))
+            mixes[:, self._index] = (members == labels[:, None]) * scales
+            yield derivatives.each(lambda mix: derivatives.pull([output], [mix]), mixes, batch=point.batchable)
+
+    def entries(self, random: np.random.Generator) -> tuple[Array, Array]:
+        """Their rows and columns. Many rows that seldom meet, such as a table's totals, are hashed as columns are."""
+        if self.size > HASHINGS * (buckets := BUCKETS[0]):
+            order = random.permutation(self.size)
+            hits = _hits(self, order % buckets, buckets, random)
+            if hits.sum(0).max() <= buckets // HASHINGS:
+                return _decode(self, hits, order, random)[::-1]
+        rows, columns = np.nonzero(_hits(self, np.arange(self.size), self.size, random))
+        return rows, columns
+
+
 def find_pattern(point: Point) -> Pattern | None:
-    """The pattern near a point; None, after one product, if there is no sparsity to find."""
+    """The pattern near a point; None if its factors would fill in, or, after one product, if there is no sparsity."""
     random, parameters = np.random.default_rng(0), point.parameters
     multipliers = irregular(point.layout.size, point.constraints) + 1
     sample = torch.zeros_like(point.x)
@@ -155,7 +189,9 @@ def differentiate(point: Point, pattern: Pattern, multipliers: Array, *, objecti
 
 def _entries(products: _Products, pattern: Pattern) -> Array:
     coloured = products.grouped(pattern.colours, int(pattern.colours.max()) + 1, np.ones(products.size))
-    parts = [*map(to_host, coloured), products.pulled(pattern.full_rows[pattern.full_rows >= products.size])]
+    parts, (rows, colours) = list(map(to_host, coloured)), pattern.pulled
+    if len(rows):
+        parts += map(to_host, _Pulls(products.point, rows).grouped(colours, int(colours.max()) + 1, np.ones(len(rows))))
     return np.asarray(np.concatenate([part.ravel() for part in parts])[pattern.sources])
 
 
@@ -181,8 +217,9 @@ def _detect(products: _Products, known: Pattern | None) -> Pattern | None:
         full[known.full_rows] = True
     full_rows = np.flatnonzero(full)
     of_jacobian = full_rows[full_rows >= size]
-    rows, columns = np.nonzero(products.pulled(of_jacobian))
-    parts.append((of_jacobian[rows], columns))
+    if len(of_jacobian):
+        rows, columns = _Pulls(products.point, of_jacobian).entries(random)
+        parts.append((of_jacobian[rows], columns))
     of_hessian = full_rows[full_rows < size]
     parts.append((np.repeat(of_hessian, len(of_hessian)), np.tile(of_hessian, len(of_hessian))))
     rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
@@ -194,16 +231,22 @@ def _detect(products: _Products, known: Pattern | None) -> Pattern | None:
     # A few false entries are left. Each would tie two distant variables together, and fill the factors in.
     matrix = with_entries(pattern.matrix, 1.0 * (_entries(products, pattern) != 0)) + sparse.eye_array(height, size)
     matrix = (matrix if known is None else matrix + known.matrix).tocsr()
+    hessian, jacobian = matrix[:size], matrix[size:]
+    graph = sparse.block_array([[hessian, jacobian.T], [jacobian, None]], format="csr")
+    if not factor_fits(graph, budget / FACTOR_BYTES, MOST_OPERATIONS):
+        return None
     return Pattern(matrix.indptr, matrix.indices, colours, full_rows, known.noise if known else 0.0)
 
 
-def _hits(products: _Products, groups: Array, buckets: int, random: np.random.Generator) -> Array:
+def _hits(products: _Products | _Pulls, groups: Array, buckets: int, random: np.random.Generator) -> Array:
     """Per bucket and row: whether an entry shows. Random weights keep entries from cancelling."""
     parts = products.grouped(groups, buckets, random.uniform(1, 2, products.size))
     return np.concatenate([(part != 0).cpu().numpy() for part in parts])
 
 
-def _decode(products: _Products, hits: Array, order: Array, random: np.random.Generator) -> tuple[Array, Array]:
+def _decode(
+    products: _Products | _Pulls, hits: Array, order: Array, random: np.random.Generator
+) -> tuple[Array, Array]:
     """Rows and columns of the entries, from the first hashing, `order` modulo the number of buckets.
 
     A candidate is a row with a residue of `order`. Each round multiplies the modulus, which splits every candidate,
