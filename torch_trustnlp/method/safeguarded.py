@@ -34,6 +34,7 @@ PHASES = 8  # feasibility phases in one attempt
 RUNAWAY = 1e8  # growth of x at which an infeasible run is taken to be chasing the objective to infinity
 # Multipliers diverge if, from LARGE times the objective's pull on, they grow by GROWTH in so many steps.
 LARGE, GROWTH, DIVERGING_STEPS = 100.0, 1.2, 5
+STIFFEST = 1e3  # in model units: the region then still holds any step that the curvature allows
 SPARE = 100.0  # a variable's unit is reduced only where that is this far off
 
 
@@ -188,7 +189,8 @@ class Safeguarded(ExactMethod):
         widths = np.maximum(state.floors, abs(local.x))
         if interior:
             widths = np.minimum(local.x - local.lower, local.upper - local.x).clip(1e-3 * widths, widths)
-        return Units(1 / (state.reference or 1.0), state.weights, widths * shares(point) * (local.lower < local.upper))
+        slope = state.reference or largest(state.extremes.gradient) or 1.0  # the start may be the objective's minimum
+        return Units(1 / slope, state.weights, widths * shares(point) * (local.lower < local.upper))
 
     def _build_model(self, point: Point) -> tuple[Model, Matrix]:
         state, local = self.state, self.local(point)
@@ -202,6 +204,10 @@ class Safeguarded(ExactMethod):
             # Variables that nothing depends on stay exactly where they are.
             used = abs(local.gradient) + magnitudes(local.jacobian).sum(0) + magnitudes(hessian).sum(0) > 0
             units = units._replace(widths=units.widths * used)
+            if state.singular is not None:
+                # Curvature grows without limit towards such a bound, and would drown that of all other variables.
+                stiffness = abs(hessian.diagonal()) * units.objective * units.widths**2 * state.singular
+                units = units._replace(widths=units.widths / np.sqrt((stiffness / STIFFEST).clip(min=1)))
         model = self.model(point, units)
         return model, model.scaled(hessian)
 
