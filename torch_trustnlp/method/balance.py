@@ -98,6 +98,23 @@ def _share(part: Tensor, whole: Tensor) -> Tensor:
     return (part / whole).nan_to_num(0.0).clamp(max=1)
 
 
+def scatter(point: Point, multipliers: Tensor) -> Tensor:
+    """How far each entry of the gradient strays from a straight line, over a distance too short for it to bend.
+
+    A closure may round far more than its dtype does, as one that adds a small variance to a large one does.
+    """
+    parameters, gradient = point.parameters, point.gradient(multipliers)
+    noise = torch.zeros_like(gradient)
+    for seed in range(NOISE_PROBES):
+        step = math.sqrt(point.eps) * point.x * parameters.noise(seed)
+        if parameters.bounds is not None:
+            step = step * (step.abs() < torch.minimum(point.x - parameters.bounds[0], parameters.bounds[1] - point.x))
+        ends = (point.problem.evaluate(parameters.project(point.x + sign * step)) for sign in (1, -1))
+        turn = sum((end.gradient(multipliers) for end in ends), -2 * gradient)
+        noise = torch.maximum(noise, turn.abs().nan_to_num(0, 0, 0))
+    return noise
+
+
 def _rounding(point: Point, multipliers: Tensor) -> Tensor:
     """How much each entry of the gradient changes when x does so in its last places."""
     gradient = point.gradient(multipliers)

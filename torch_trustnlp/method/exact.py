@@ -19,7 +19,7 @@ from ..options import Options
 from ..problem.audit import audit_flat_rows, undifferentiable_start
 from ..problem.problem import Point
 from ..problem.sparsity import Pattern
-from .balance import Balance, Extremes
+from .balance import NOISE_MARGIN, Balance, Extremes, scatter
 from .composite import WILD
 from .iteration import Method
 from .termination import SINGULAR, Assessment, Scales, Tolerances, fritz_john, kkt_test, stalled, unbounded
@@ -124,8 +124,11 @@ class ExactMethod(Method):
             change = new.gradient - old.gradient + multipliers @ (new.jacobian - old.jacobian)
             self.state.secant_hessian = secant_update(self.state.secant_hessian, new.x - old.x, change)
 
-    def test(self, point: Point, multipliers: Array, tolerances: Tolerances) -> Assessment:
-        """The KKT test with these multipliers and, at a feasible point, with the best ones if those do better."""
+    def test(self, point: Point, multipliers: Array, tolerances: Tolerances, noise: Array | float = 0.0) -> Assessment:
+        """The KKT test with these multipliers and, at a feasible point, with the best ones if those do better.
+
+        Each entry of the Lagrangian's gradient counts only by what exceeds its `noise`.
+        """
         local, state, like = self.local(point), self.state, point.constraints
         slopes = magnitudes(local.jacobian)
         state.extremes = state.extremes.including(point.x, to_device(local.gradient, like))
@@ -141,7 +144,8 @@ class ExactMethod(Method):
             return to_device(local.gradient + to_host(multipliers) @ local.jacobian, like)
 
         def with_(multipliers: Array) -> Assessment:
-            gradient = to_device(local.gradient + multipliers @ local.jacobian, like)
+            exact = local.gradient + multipliers @ local.jacobian
+            gradient = to_device(exact - exact.clip(-noise, noise), like)
             assessment = kkt_test(point, gradient, to_device(multipliers, like), scales, tolerances)
             if not assessment.verdict:
                 return assessment
@@ -162,6 +166,12 @@ class ExactMethod(Method):
         assessment = self.test(point, multipliers, tolerances.relaxed())
         if assessment.verdict:
             return assessment
+        if assessment.feasible and self.options.tol is None:
+            noise = NOISE_MARGIN * to_host(scatter(point, assessment.multipliers))
+            # The cap keeps the jump at a kink from passing for rounding.
+            noise = noise.clip(max=tolerances.relaxed().optimality * to_host(self.state.extremes.gradient))
+            if (excused := self.test(point, multipliers, tolerances.relaxed(), noise)).verdict:
+                return excused
         if assessment.feasible and self._plain_model(point).is_degenerate(
             self.state.sizes, DEGENERATE[tolerances.double]
         ):
