@@ -1,0 +1,155 @@
+"""Inputs that invite a false verdict: saddles and plateaus of the violation, closures that are no fixed function,
+derivatives that do not exist, and solutions at the limit of rounding."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize
+from torch import nn
+
+from torch_trustnlp import Status, TrustNLPWarning, TrustRegionNLP, minimize
+
+ROUTES = pytest.mark.parametrize("matrix_free", [None, True])
+
+
+def zeros(*shape):
+    return torch.zeros(shape, dtype=torch.float64)
+
+
+def test_a_flat_string_that_must_bulge_takes_its_first_mode():
+    """The violation falls only along smooth shapes, which no random probe has."""
+    size = 120
+
+    def string(v):
+        rises, bulge = v["slope"] - size * v["height"].diff(), v["height"].square().sum() / size
+        return v["slope"].square().mean(), [rises, v["height"][[0, -1]], bulge - 0.1], None
+
+    result = minimize(string, {"height": zeros(size + 1), "slope": zeros(size)})
+    assert result.success, result.message
+    assert result.objective == pytest.approx(0.1 * (2 * size * math.sin(math.pi / (2 * size))) ** 2)
+
+
+@ROUTES
+@pytest.mark.parametrize("kind", ["equality", "inequality"])
+def test_a_saturated_row_beside_one_that_holds(kind, matrix_free):
+    def saturated(x):
+        row = (60 + x[0] + x[1]).tanh() - 0.5
+        return x @ x, *(([row, x[0] - x[1]], None) if kind == "equality" else (x[0] - x[1], row))
+
+    result = minimize(saturated, zeros(2), matrix_free=matrix_free)
+    assert result.success, result.message
+    assert result.x.tolist() == pytest.approx([(math.atanh(0.5) - 60) / 2] * 2)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@ROUTES
+def test_infeasible_is_said_only_where_another_search_finds_no_way_down(seed, matrix_free):
+    """Even rows through a random point, from the origin, where all of their gradients vanish."""
+    random = torch.Generator().manual_seed(seed)
+    forms, planted = (torch.randn(shape, generator=random).double() for shape in ((3, 2, 4), (4,)))
+
+    def rows(x):
+        return ((forms @ x).prod(1) ** (1 + seed % 2)).tanh() - ((forms @ planted).prod(1) ** (1 + seed % 2) / 9).tanh()
+
+    result = minimize(lambda x: (x @ x, rows(x), None), zeros(4), matrix_free=matrix_free, max_iter=25)
+    assert result.violation < rows(zeros(4)).abs().max()
+    if result.status is Status.INFEASIBLE:
+        start = result.x.numpy() + 1e-3 * np.random.default_rng(seed).normal(size=4)
+        found = optimize.least_squares(lambda x: rows(torch.from_numpy(x)).numpy(), start)
+        assert np.linalg.norm(found.fun) > 0.5 * rows(result.x).norm()
+
+
+def test_a_closure_that_drifts_gets_no_success():
+    calls = []
+
+    def drifting(x):
+        calls.append(None)
+        return (x - 1).square().sum() - 1e-3 * len(calls)
+
+    with pytest.warns(TrustNLPWarning, match="keeps state"):
+        result = minimize(drifting, zeros(2))
+    assert result.status is Status.STALLED
+    assert "different values" in result.message
+
+
+def test_a_schedule_inside_the_closure_is_named_before_any_verdict():
+    weight = [1.0]
+
+    def scheduled(x):
+        weight[0] *= 0.9
+        return (x - 5).pow(4).sum() + weight[0] * x @ x
+
+    with pytest.warns(TrustNLPWarning, match="keeps state"):
+        assert minimize(scheduled, zeros(2), max_iter=6).status is Status.MAX_ITER
+
+
+@pytest.mark.parametrize("owner", ["parameter", "module"])
+def test_a_hook_is_refused_only_if_it_changes_gradients(owner):
+    def solve(change):
+        model, x = nn.Linear(2, 1).double(), torch.randn(9, 2, dtype=torch.float64)
+        if owner == "parameter":
+            model.weight.register_hook(change)
+        else:
+            model.register_full_backward_pre_hook(lambda _, gradients: (change(gradients[0]),))
+        x.requires_grad_()
+        return TrustRegionNLP(model.parameters()).solve(lambda: (model(x) - 4).square().mean())
+
+    assert solve(lambda gradient: gradient).objective < 1e-12
+    with pytest.raises(ValueError, match="hook"):
+        solve(lambda gradient: gradient.clamp(-1e-3, 1e-3))
+
+
+def test_a_second_derivative_that_is_nan_spoils_no_others():
+    def stiff(x):
+        return (x[0] * x[1:]).norm() ** 3 + (x[1] - 1) ** 2 + 1e4 * (x[2] - x[1]) ** 2
+
+    result = minimize(stiff, zeros(3), max_iter=15)
+    assert result.success
+    assert result.x.tolist() == pytest.approx([0, 1, 1], abs=1e-5)
+
+
+def test_the_operation_behind_a_nan_gradient_is_named():
+    def guarded(x):
+        return (x + 2).square().sum(), None, {"root": torch.where(x > 0, x.sqrt(), 0) - 5}
+
+    with pytest.raises(ValueError, match=r"g\['root'\] is NaN.*Sqrt"):
+        minimize(guarded, [-1.0])
+    result = minimize(guarded, [1.0], matrix_free=False)
+    assert result.status is Status.STALLED
+    assert "g['root'] is NaN" in result.message
+    assert "Sqrt" in result.message
+
+
+def test_weights_that_span_twenty_digits():
+    costs = torch.arange(10, dtype=torch.float64) * 5
+    result = minimize(lambda p: (p @ (costs + p.log()), p.sum() - 1, None), zeros(10) + 0.1, lower=0.0, max_iter=60)
+    assert result.success
+    torch.testing.assert_close(result.x, (-costs).softmax(0), atol=1e-9, rtol=1e-6)
+
+
+def test_a_closure_that_rounds_far_more_than_its_dtype():
+    """The small variance is added to the large one before it is used, and loses half of its digits."""
+
+    def deviance(v):
+        small, large = (v[0] + v[1]) - v[0], v[0]
+        return small.log() + 1e-6 / small + large.log() + 3 / large
+
+    result = minimize(deviance, [1.0, 1.0])
+    assert result.success, result.message
+    assert result.x.tolist() == pytest.approx([3, 1e-6], rel=1e-4)
+
+
+def test_the_objective_has_no_unit_even_where_it_starts_at_its_minimum():
+    def tracking(v, unit):
+        x, u = v["state"], v["control"]
+        return unit * x.square().mean(), [x.diff() - (u[1:] + u[:-1]) / 100, x[0] - 0.5], None
+
+    start = {"state": zeros(101), "control": zeros(101)}
+    results = [
+        minimize(lambda v, unit=unit: tracking(v, unit), start, lower={"control": -1}, max_iter=40)
+        for unit in (1.0, 2.0**-30)
+    ]
+    assert all(result.success for result in results)
+    assert results[1].objective * 2**30 == pytest.approx(results[0].objective, rel=1e-7)
