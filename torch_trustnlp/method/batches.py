@@ -157,11 +157,12 @@ class Stochastic(Method):
     def _observe(self, point: Point) -> Batch:
         """Update the multipliers. Once they have units, the batch's weights are those from before it."""
         state, layout, finite = self.state, point.layout, np.isfinite(point.host_constraints)
-        before = state.tracking.with_roster(state.tracking.roster.enrolled(layout, partial(is_per_sample, point)))
-        rows = before.roster.rows(layout)
+        roster = state.tracking.roster.enrolled(layout, partial(is_per_sample, point))
+        before = state.tracking.with_roster(roster._replace(counted=bool(point.trace.proxied)))
+        rows = roster.rows(layout)
         values, pace = np.append(point.host_constraints, np.nan)[rows], point.parameters.lr / (state.largest_lr or 1.0)
         tracking = before.observed(values, np.isfinite(values) * 1.0, pace)
-        if (slot := tracking.to_probe(cost=0 if state.trust.searching else 1)) is not None:
+        if (slot := tracking.to_probe(at_once=state.trust.searching)) is not None:
             tracking = tracking.measured(slot, _probe(point, rows[slot]))
         if complaint := tracking.complaint:
             point.problem.ledger.warn_once("stuck", complaint)

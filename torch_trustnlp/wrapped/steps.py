@@ -84,7 +84,7 @@ class Steps:
             if has_row := bool(figures["has row"]):
                 self.state = self._measured(state, figures.get("sums", np.zeros(3)))
             return not has_row
-        slot = state.tracking.to_probe(cost=0 if state.wants_loss else 2)
+        slot = state.tracking.to_probe(at_once=state.wants_loss)
         if slot is not None and state.loss_gradient is not None:
             self.state = replace(state, wants_loss=False, slot=slot)
             return False
@@ -111,7 +111,7 @@ class Steps:
             self._backward(evaluate(), weights * ~chosen, with_loss=False)
         factor = like.new_full((), weights[slot])
         if not before.ready:  # the first batch counts, without a second wait for its unit
-            error = tracking.multipliers.errors(tracking.averages, tracking.roster.equality)[slot]
+            error = tracking.multipliers.errors(tracking.averages, tracking.roster)[slot]
             factor = (error * torch.where(sums[1] > 0, sums[1], LEAST_PULL * sums[0]) / sums[2]).nan_to_num(0, 0, 0)
         gradients.add_scaled(parameters, row, factor)
         self.state = replace(self.state, wants_loss=False, loss_gradient=None, slot=slot, sums=sums)

@@ -54,6 +54,11 @@ class Averages(NamedTuple):
         """Each row's value at that many times the mean's lag after the mean. At 1 it is the present one."""
         return np.asarray(self.mean + lags * self.smoothness * (self.last - self.mean))
 
+    def left_after(self, steps: float) -> Array:
+        """The share of each row's value that its present course leaves after that many steps."""
+        now = self.forecast(1)
+        return np.asarray((self.forecast(1 + WEIGHT * steps) / np.where(now, now, np.inf)).clip(0, 1))
+
     def mirrors(self) -> tuple[Array, Array]:
         """The pairs of slots that are two sides of one band: their values move by equal and opposite amounts."""
         order = np.argsort(self.noise, kind="stable")

@@ -1,7 +1,7 @@
 """Multipliers by proportional and integral control, in which nothing has a unit.
 
-A row's *error* is its value against its own deviation, saturating at ±1. Its *unit* is the multiplier at which it
-pulls on its parameters as hard as the loss does. Its weight in the Lagrangian is
+A row's *error* is its value against its own noise, saturating at ±1. Its *unit* is the multiplier at which it pulls
+on its parameters as hard as the loss does. Its weight in the Lagrangian is
 
     integral + unit x error,    where the integral gains RATE x unit x error in each step.
 
@@ -18,14 +18,16 @@ import numpy as np
 
 from ...linalg.arrays import Array
 from .averages import TINY, WEIGHT, Averages
+from .roster import Roster
 
 RATE = WEIGHT / 2  # slower than the averages and the momentum through which it acts, or the loop would ring
+WIDTH = 1.5  # a value of this many times the noise is a clear error: one batch in twenty strays so far
 SETTLING = 100  # steps after which the gains fall as 1 / steps (Robbins and Monro), to average the noise away
 SETTLED = 16  # they fall by no more than this, since the multipliers must go on following the model
+HORIZON = 300  # steps. A row that will arrive within them is not hurried: that would prune a model before it has learnt
 PROGRESS = 0.9  # a violation that has fallen to this share is on its way
 PATIENCE = 100  # steps of full pressure without progress, after which a row is pressed no harder
 LEAST_PULL = 1e-8  # stands for a gradient of exactly zero: Adam's epsilon, below which it would not move
-MULT, MARGIN, KK = 1.0, 0.3, 1.0
 
 
 class Multipliers(NamedTuple):
@@ -47,10 +49,11 @@ class Multipliers(NamedTuple):
     def stuck(self) -> Array:
         return self.pressed >= PATIENCE
 
-    def errors(self, averages: Averages, equality: Array) -> Array:
-        """The momentum delays a step's effect by another lag, so the error looks that far ahead."""
-        values = averages.forecast(2) + ~equality * MARGIN * averages.noise / np.sqrt(averages.counts + 1 / WEIGHT)
-        return np.asarray(values / (np.hypot(values, self._widths(averages)) + TINY))
+    def errors(self, averages: Averages, roster: Roster, lags: float = 2) -> Array:
+        """The momentum delays a step's effect by another lag of the averages, so weights look that far ahead."""
+        values = averages.forecast(lags) + roster.margins * averages.noise / np.sqrt(averages.counts + 1 / WEIGHT)
+        widths = WIDTH * averages.noise * np.minimum(1 + self.steps / SETTLING, SETTLED)
+        return np.asarray(values / (np.hypot(values, widths) + TINY))
 
     def units(self, averages: Averages) -> Array:
         """A row that has not been measured is taken to be like the others, each against the size of its values."""
@@ -59,23 +62,30 @@ class Multipliers(NamedTuple):
         if known.all() or not known.any():
             return np.asarray(units)
         sizes = np.hypot(averages.mean, averages.deviation)
-        return np.where(known, units, np.median((units * sizes)[known]) / np.where(sizes > 0, sizes, np.inf))
+        typical = np.sort((units * sizes)[known])[(known.sum() - 1) // 2]
+        return np.where(known, units, typical / np.where(sizes > 0, sizes, np.inf))
 
-    def weights(self, averages: Averages, equality: Array) -> Array:
-        """Divided by each row's presence, so that it pulls by its multiplier in the mean."""
-        weights = self.integral + self.units(averages) * self.errors(averages, equality)
-        return np.asarray(np.where(equality, weights, np.maximum(weights, 0)) / averages.presence)
+    def weights(self, averages: Averages, roster: Roster) -> Array:
+        """Divided by each row's presence, so that it pulls by its multiplier in the mean.
 
-    def integrated(self, averages: Averages, present: Array, equality: Array, pace: float) -> Multipliers:
+        A row that is clearly slack has none, however large its integral has grown.
+        """
+        gains = np.maximum(self.units(averages), abs(self.integral))
+        weights = self.integral + gains * self.errors(averages, roster)
+        return np.asarray(np.where(roster.equality, weights, np.maximum(weights, 0)) / averages.presence)
+
+    def integrated(self, averages: Averages, roster: Roster, present: Array, pace: float) -> Multipliers:
         """`pace` is the learning rate against its largest. Noise in a row's gradient makes its unit too small by
         an unknown factor, so the multiplier of a noisy row also grows by a share of itself."""
-        errors = self.errors(averages, equality)
+        errors, units, equality = self.errors(averages, roster, 1), self.units(averages), roster.equality
         violations = np.where(equality, averages.mean, np.maximum(averages.mean, 0))
         fallen = (violations * self.mark <= 0) | (abs(violations) < PROGRESS * abs(self.mark))
         drive = present * math.sqrt(pace) * errors / np.sqrt(averages.presence)
         drive *= fallen | ~self.stuck | (errors * self.integral < 0)
-        base = self.units(averages) + MULT * (1 - averages.smoothness) * abs(self.integral)
-        integral = self.integral + RATE * base * drive
+        # Beyond one unit the step is already spent on the row. Only what its present course leaves counts then.
+        spent = (errors * self.integral > 0) & (abs(self.integral) > units)
+        drive *= np.where(spent, averages.left_after(pace * HORIZON), 1)
+        integral = self.integral + RATE * (units + (1 - averages.smoothness) * abs(self.integral)) * drive
         return self._replace(
             integral=_netted(np.where(equality, integral, np.maximum(integral, 0)), averages, equality),
             mark=np.where(fallen, violations, self.mark),
@@ -96,9 +106,6 @@ class Multipliers(NamedTuple):
             pulls[slot] += weight * ((pull or LEAST_PULL) - pulls[slot])
             slopes[slot] += weight * (slope - slopes[slot])
         return self._replace(pull=pulls, slope=slopes, probed=probed)
-
-    def _widths(self, averages: Averages) -> Array:
-        return np.asarray(KK * averages.deviation * np.minimum(1 + self.steps / SETTLING, SETTLED))
 
 
 def _netted(integral: Array, averages: Averages, equality: Array) -> Array:

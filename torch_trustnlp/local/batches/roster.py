@@ -10,6 +10,8 @@ import numpy as np
 from ...linalg.arrays import Array
 from ...problem.outputs import Block, Layout
 
+COUNT_MARGIN = 3.0
+
 
 class Roster(NamedTuple):
     """Blocks are known by name, so a batch may leave some out. Each tracked row has a slot in the estimates."""
@@ -17,14 +19,23 @@ class Roster(NamedTuple):
     blocks: dict[str, tuple[int, int]]  # first slot and number of rows
     untracked: tuple[str, ...]  # blocks whose rows belong to a single batch
     equality: Array  # per slot
+    counted: bool = False  # the rows come from `with_proxy`
 
     @staticmethod
     def empty() -> Roster:
         return Roster({}, (), np.zeros(0, bool))
 
+    @property
+    def margins(self) -> Array:
+        """The standard errors by which each row is held inside: one that is held at zero is violated half the time.
+
+        Counts need more. They jump with the last steps, after which no batch can show it.
+        """
+        return np.asarray(~self.equality * (COUNT_MARGIN if self.counted else 1.0))
+
     def enrolled(self, layout: Layout, is_per_sample: Callable[[Block], bool]) -> Roster:
         """Give new blocks their slots, and give up those whose number of rows has changed. No slot is used again."""
-        blocks, untracked, equality = self
+        blocks, untracked, equality, counted = self
         for block in layout.blocks:
             count, known = block.stop - block.start, blocks.get(block.name)
             if block.name in untracked or count == 0 or (known is not None and known[1] == count):
@@ -35,7 +46,7 @@ class Roster(NamedTuple):
             else:
                 blocks = {**blocks, block.name: (len(equality), count)}
                 equality = np.append(equality, np.full(count, block.start < layout.equalities))
-        return Roster(blocks, untracked, equality)
+        return Roster(blocks, untracked, equality, counted)
 
     def rows(self, layout: Layout) -> Array:
         """Each slot's row in this batch's constraints, or -1 if its block was left out."""

@@ -52,29 +52,30 @@ class Tracking(NamedTuple):
     @property
     def weights(self) -> Array:
         """Of the slots in the next batch's Lagrangian. Weights that depended on that batch would bias its gradient."""
-        return self.multipliers.weights(self.averages, self.roster.equality)
+        return self.multipliers.weights(self.averages, self.roster)
 
     def observed(self, values: Array, shares: Array, pace: float) -> Tracking:
         """Take in a batch. `shares` is the part of it that had each slot's row."""
         new = self._replace(averages=self.averages.observed(values, shares), present=shares > 0)
         new = new._replace(clock=self.clock + bool(self.clock or new._pressing().any()))
-        return new._integrated(pace) if self.ready else new
+        if not self.ready:
+            return new
+        return new._replace(multipliers=new.multipliers.integrated(new.averages, new.roster, new.present, pace))
 
-    def to_probe(self, cost: int = 1) -> int | None:
-        """The slot that has waited longest among those that press, if a probe of `cost` passes is due."""
+    def to_probe(self, *, at_once: bool = False) -> int | None:
+        """The slot that has waited longest among those that press, if a probe is due. It takes two passes."""
         probed = self.multipliers.probed
-        if not self.clock or not is_due(self.clock, int(probed.max()), cost):
+        if not self.clock or not is_due(self.clock, int(probed.max()), 0 if at_once else 2):
             return None
         pressing = self._pressing()
         return int(np.where(pressing, probed, np.inf).argmin()) if pressing.any() else None
 
     def measured(self, slot: int, sums: Iterable[float], least_pull: float = 0.0) -> Tracking:
-        """With the `gradient_sums` of a probe. The first one lets the last batch count after all."""
+        """With the `gradient_sums` of a probe."""
         total, crossed, squares = sums
         pull, slope = (crossed / total, squares / total) if total > 0 else (0.0, 0.0)
         slope /= math.sqrt(self.averages.presence[slot])
-        new = self._replace(multipliers=self.multipliers.measured(slot, max(pull, least_pull), slope, self.clock))
-        return new if self.ready else new._integrated(1.0)
+        return self._replace(multipliers=self.multipliers.measured(slot, max(pull, least_pull), slope, self.clock))
 
     @property
     def complaint(self) -> str:
@@ -97,12 +98,8 @@ class Tracking(NamedTuple):
     def _pressing(self) -> Array:
         """A row that holds may be flat, and would get a unit that is far too large."""
         equality, integral = self.roster.equality, self.multipliers.integral
-        errors = self.multipliers.errors(self.averages, equality)
+        errors = self.multipliers.errors(self.averages, self.roster)
         return np.asarray(self.present & ((errors > 0) | (equality & (errors < 0)) | (integral != 0)))
-
-    def _integrated(self, pace: float) -> Tracking:
-        multipliers = self.multipliers.integrated(self.averages, self.present, self.roster.equality, pace)
-        return self._replace(multipliers=multipliers)
 
 
 def gradient_sums(loss: Tensor, row: Tensor) -> Tensor:

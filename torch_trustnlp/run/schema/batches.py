@@ -26,7 +26,7 @@ KINDS = {
     "batch moments": kind(Moments, "batches mean mean_square coherence metric"),
     "batch metric": kind(Metric, "shapes covariances roots"),
     "batch tracking": kind(Tracking, "roster averages multipliers present clock"),
-    "batch roster": kind(Roster, "blocks untracked equality"),
+    "batch roster": kind(Roster, "blocks untracked equality counted"),
     "batch averages": kind(Averages, "ages counts last mean deviation noise"),
     "batch multipliers": kind(Multipliers, "integral pull slope probed mark pressed steps"),
 }
@@ -109,5 +109,6 @@ FROM_VERSION_1: dict[str, Migration] = {"stochastic": _state_2}
 FROM_VERSION_2: dict[str, Migration] = {
     "stochastic": lambda old: {**old, "first_size": old["radius"] / LARGEST_RADIUS},  # the radius stays allowed
     "batch trust": lambda old: {**Trust(searching=False)._asdict(), **old},
+    "batch roster": lambda old: {**old, "counted": False},
     "batch tracking": _tracking_3,
 }
