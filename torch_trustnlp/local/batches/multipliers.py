@@ -21,7 +21,7 @@ from .averages import TINY, WEIGHT, Averages
 from .roster import Roster
 
 RATE = WEIGHT / 2  # slower than the averages and the momentum through which it acts, or the loop would ring
-WIDTH = 1.5  # a value of this many times the noise is a clear error: one batch in twenty strays so far
+WIDTH = 2  # a value of this many times the noise is a clear error: one batch in forty strays so far
 SETTLING = 100  # steps after which the gains fall as 1 / steps (Robbins and Monro), to average the noise away
 SETTLED = 16  # they fall by no more than this, since the multipliers must go on following the model
 HORIZON = 300  # steps. A row that will arrive within them is not hurried: that would prune a model before it has learnt
