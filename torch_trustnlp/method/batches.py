@@ -99,9 +99,7 @@ class Stochastic(Method):
     def assess(self, point: Point) -> Assessment:
         """The last evaluation's objective, with the running estimates of tracked rows. A batch gives no verdict."""
         tracking, split, own = self.state.tracking, point.layout.equalities, point.host_constraints
-        estimates = tracking.roster.by_row(
-            point.layout, tracking.averages.forecast(1), np.where(np.isfinite(own), own, 0)
-        )
+        estimates = tracking.roster.by_row(point.layout, tracking.averages.now, np.where(np.isfinite(own), own, 0))
         table = np.stack([estimates, tracking.roster.by_row(point.layout, tracking.multipliers.integral)])
         values, multipliers = upload(table, point.constraints)
         return Assessment(

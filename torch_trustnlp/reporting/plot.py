@@ -29,10 +29,11 @@ def plot(result: Result) -> Figure:
     figure.suptitle(f"{result.status.name} after {result.iterations} iterations")
     axes = figure.subplot_mosaic("OCR;MPP")
     penalty = ["penalty"] * any(record.penalty for record in result.history)  # mini-batch steps have none
+    own = result.route != "around"  # another optimizer's steps are not seen, and its learning rate is the radius
     panels = {
         "O": ("Objective", ["objective"]),
-        "C": ("Convergence", ["violation", "optimality"]),
-        "R": ("Trust region", ["radius", "step_norm"]),
+        "C": ("Convergence" if own else "Violation", ["violation", "optimality"] if own else ["violation"]),
+        "R": ("Trust region", ["radius", "step_norm"]) if own else ("Learning rate", ["radius"]),
         "M": ("Multipliers and penalty", ["max_multiplier", *penalty]),
     }
     for key, (title, names) in panels.items():

@@ -12,7 +12,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..local.batches.tracking import gradient_sums
+from ..local.batches.tracking import SUMS, gradient_sums
 
 Gradients = list[Tensor | None]  # one for each parameter
 
@@ -52,12 +52,12 @@ def add_scaled(parameters: Sequence[Tensor], gradients: Gradients, factor: Tenso
 @torch.no_grad()
 def sums(loss: Gradients, row: Gradients, like: Tensor, factor: Tensor | None = None) -> Tensor:
     """The `gradient_sums` of the loss's gradients and `factor` times a row's, on the device of `like`."""
-    total = like.new_zeros(3)
+    total = like.new_zeros(SUMS)
     for first, second in zip(loss, row, strict=False):  # a group may have been added between them
-        if second is not None:
-            second = _plain(second) if factor is None else _plain(second) * _beside(factor, second)
-            first = torch.zeros_like(second) if first is None else _plain(first).to(second.device)
-            total = total + gradient_sums(first, second).to(like)
+        if (own := first if second is None else second) is not None:
+            own = _plain(own) if factor is None or second is None else _plain(own) * _beside(factor, own)
+            pair = (own, 0 * own) if second is None else (0 * own if first is None else _plain(first).to(own), own)
+            total = total + gradient_sums(*pair).to(like)
     return total
 
 

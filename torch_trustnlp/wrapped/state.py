@@ -31,6 +31,7 @@ class WrappedState:
     layout: Layout | None = None  # of the last batch
     objective: float = math.nan
     largest_lr: float = 0.0
+    suspects: tuple[str, ...] = ()  # blocks with a row for each sample, which is right only if the samples stay
     history: tuple[Record, ...] = ()
     # A probe in progress.
     wants_loss: bool = True  # the loop's next gradient is to be the loss's, as its first one is anyway
@@ -63,7 +64,7 @@ class WrappedState:
 
     @property
     def violation(self) -> float:
-        values = self.tracking.averages.forecast(1)
+        values = self.tracking.averages.now
         return largest(np.where(self.tracking.roster.equality, values, np.maximum(values, 0)))
 
     def result(
@@ -74,7 +75,7 @@ class WrappedState:
         tracking, layout = self.tracking, self.layout
         values, multipliers = (
             torch.from_numpy(tracking.roster.by_row(layout, figures)).to(tensors[0].device, _widest(layout))
-            for figures in (tracking.averages.forecast(1), tracking.multipliers.integral)
+            for figures in (tracking.averages.now, tracking.multipliers.integral)
         )
         current = Assessment(values[:0], self.objective, values, multipliers, None, self.violation, math.nan, False)
         message = stop.message if stop else f"The last batches had a violation of {self.violation:.1e}."

@@ -15,12 +15,12 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.optim import SGD, Optimizer
+from torch.optim import ASGD, LBFGS, SGD, Optimizer
 
 from ..linalg.arrays import Array, to_host
 from ..local.batches.multipliers import LEAST_PULL, PATIENCE
 from ..local.batches.samples import follows_samples
-from ..local.batches.tracking import Tracking
+from ..local.batches.tracking import SUMS, Tracking
 from ..problem.outputs import Outputs
 from . import gradients
 from .passes import PER_SAMPLE, Pass, joined
@@ -82,7 +82,7 @@ class Steps:
         state = self.state
         if state.slot is not None:
             if has_row := bool(figures["has row"]):
-                self.state = self._measured(state, figures.get("sums", np.zeros(3)))
+                self.state = self._measured(state, figures.get("sums", np.zeros(SUMS)))
             return not has_row
         slot = state.tracking.to_probe(at_once=state.wants_loss)
         if slot is not None and state.loss_gradient is not None:
@@ -130,23 +130,22 @@ class Steps:
         before = state.tracking.with_roster(batch.enrolled(state.tracking.roster))
         largest_lr = max(state.largest_lr, self.lr(), self.lr("initial_lr"))
         tracking = before.observed(*batch.by_slot(before.roster), self.lr() / (largest_lr or 1.0))
-        self.state = replace(
-            state, tracking=tracking, layout=batch.layouts[-1], objective=batch.objective, largest_lr=largest_lr
-        )
-        for name in figures.keys() & tracking.roster.blocks.keys():
-            if figures[name]:
-                state.ledger.warn_once(name, f"constraint {name} seems to have a row for each sample. {PER_SAMPLE}")
+        suspects = (*state.suspects, *(name for name in figures if name in tracking.roster.blocks and figures[name]))
+        state = replace(state, tracking=tracking, suspects=suspects, largest_lr=largest_lr)
+        self.state = replace(state, layout=batch.layouts[-1], objective=batch.objective)
+        for name in filter(tracking.has_alike_rows, suspects):
+            state.ledger.warn_once(name, f"constraint {name} seems to have a row for each sample. {PER_SAMPLE}")
         if complaint := tracking.complaint:
             state.ledger.warn_once("stuck", complaint)
         return before, figures
 
     def _measured(self, state: WrappedState, sums: Array) -> WrappedState:
-        """SGD's steps are as small as the gradient. From a minimum of the loss, its first pull is therefore at least
-        one that would meet the row before the patience ran out."""
+        """The steps of SGD's kind are as small as the gradient. From a minimum of the loss, their first pull is at
+        least one that would meet the row before the patience ran out."""
         assert state.slot is not None
         tracking, least = state.tracking, 0.0
-        if isinstance(self.inner, SGD) and not tracking.ready and sums[0] * state.largest_lr > 0:
-            least = abs(tracking.averages.mean[state.slot]) / (PATIENCE * state.largest_lr * sums[0])
+        if isinstance(self.inner, SGD | ASGD | LBFGS) and not tracking.ready and sums[0] * state.largest_lr > 0:
+            least = abs(tracking.averages.last[state.slot]) / (PATIENCE * state.largest_lr * sums[0])
         tracking = tracking.measured(state.slot, sums, least)
         return replace(state, tracking=tracking, loss_gradient=None, slot=None, sums=None)
 

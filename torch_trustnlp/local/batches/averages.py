@@ -50,14 +50,21 @@ class Averages(NamedTuple):
         """The share of the deviation that is motion: 0 for a row that is all noise, and near 1 for one without."""
         return np.asarray(np.maximum(self.deviation - self.noise, 0) / (self.deviation + TINY))
 
-    def forecast(self, lags: float) -> Array:
-        """Each row's value at that many times the mean's lag after the mean. At 1 it is the present one."""
-        return np.asarray(self.mean + lags * self.smoothness * (self.last - self.mean))
+    @property
+    def now(self) -> Array:
+        """Each row's value, without the mean's lag as far as the noise allows."""
+        return np.asarray(self.mean + self.smoothness * (self.last - self.mean))
+
+    @property
+    def ahead(self) -> Array:
+        """The same one lag later, when the momentum has passed a weight on. Noisy rows get a part of that lead too:
+        the momentum averages the noise out again, and two whole lags would make the loop ring."""
+        return np.asarray(self.mean + np.maximum(2 * self.smoothness, 0.5) * (self.last - self.mean))
 
     def left_after(self, steps: float) -> Array:
         """The share of each row's value that its present course leaves after that many steps."""
-        now = self.forecast(1)
-        return np.asarray((self.forecast(1 + WEIGHT * steps) / np.where(now, now, np.inf)).clip(0, 1))
+        now = self.now
+        return np.asarray((1 + WEIGHT * steps * (now - self.mean) / np.where(now, now, np.inf)).clip(0, 1))
 
     def mirrors(self) -> tuple[Array, Array]:
         """The pairs of slots that are two sides of one band: their values move by equal and opposite amounts."""

@@ -27,6 +27,7 @@ SETTLED = 16  # they fall by no more than this, since the multipliers must go on
 HORIZON = 300  # steps. A row that will arrive within them is not hurried: that would prune a model before it has learnt
 PROGRESS = 0.9  # a violation that has fallen to this share is on its way
 PATIENCE = 100  # steps of full pressure without progress, after which a row is pressed no harder
+LEAST_SHARE = 0.1  # of the loss's pull on the whole model, for a row whose parameters the loss leaves alone
 LEAST_PULL = 1e-8  # stands for a gradient of exactly zero: Adam's epsilon, below which it would not move
 
 
@@ -34,12 +35,14 @@ class Multipliers(NamedTuple):
     """One entry per slot."""
 
     integral: Array
-    pull: Array  # the mean entry of the loss's gradient, on the parameters that move the row
-    slope: Array  # the same of the row's own gradient, or 0 if it has not been measured
+    force: Array  # the mean entry of the loss's gradient
+    share: Array  # the same on the parameters that move the row, against `force`
+    slope: Array  # the mean entry there of the row's own gradient, or 0 if it has not been measured
     probed: Array  # the step at which that was last tried, or 0
+    probed_at: Array  # the size of the integral then
     mark: Array  # the violation when it last made progress
     pressed: Array  # steps of full pressure since then
-    steps: Array  # batches that have had the row since any row had a unit
+    steps: Array  # batches that have had the row, less those in which it was pressed in vain (after Kesten)
 
     @staticmethod
     def zeros(count: int) -> Multipliers:
@@ -49,21 +52,25 @@ class Multipliers(NamedTuple):
     def stuck(self) -> Array:
         return self.pressed >= PATIENCE
 
-    def errors(self, averages: Averages, roster: Roster, lags: float = 2) -> Array:
-        """The momentum delays a step's effect by another lag of the averages, so weights look that far ahead."""
-        values = averages.forecast(lags) + roster.margins * averages.noise / np.sqrt(averages.counts + 1 / WEIGHT)
+    def errors(self, averages: Averages, roster: Roster, *, ahead: bool = True) -> Array:
+        margins = roster.margins * averages.noise / np.sqrt(averages.counts + 1 / WEIGHT)
+        values = (averages.ahead if ahead else averages.now) + margins
         widths = WIDTH * averages.noise * np.minimum(1 + self.steps / SETTLING, SETTLED)
         return np.asarray(values / (np.hypot(values, widths) + TINY))
 
     def units(self, averages: Averages) -> Array:
         """A row that has not been measured is taken to be like the others, each against the size of its values."""
         known = self.slope > 0
-        units = self.pull / np.where(known, self.slope, 1)
+        units = self.force * self.share / np.where(known, self.slope, 1)
         if known.all() or not known.any():
             return np.asarray(units)
         sizes = np.hypot(averages.mean, averages.deviation)
         typical = np.sort((units * sizes)[known])[(known.sum() - 1) // 2]
         return np.where(known, units, typical / np.where(sizes > 0, sizes, np.inf))
+
+    def outgrown(self, averages: Averages) -> Array:
+        """Above 1 where a multiplier has passed its unit and doubled: the loss may be pulling back harder by now."""
+        return np.asarray(abs(self.integral) / (np.maximum(self.units(averages), 2 * self.probed_at) + TINY))
 
     def weights(self, averages: Averages, roster: Roster) -> Array:
         """Divided by each row's presence, so that it pulls by its multiplier in the mean.
@@ -77,35 +84,50 @@ class Multipliers(NamedTuple):
     def integrated(self, averages: Averages, roster: Roster, present: Array, pace: float) -> Multipliers:
         """`pace` is the learning rate against its largest. Noise in a row's gradient makes its unit too small by
         an unknown factor, so the multiplier of a noisy row also grows by a share of itself."""
-        errors, units, equality = self.errors(averages, roster, 1), self.units(averages), roster.equality
+        errors, units, equality = self.errors(averages, roster, ahead=False), self.units(averages), roster.equality
         violations = np.where(equality, averages.mean, np.maximum(averages.mean, 0))
         fallen = (violations * self.mark <= 0) | (abs(violations) < PROGRESS * abs(self.mark))
         drive = present * math.sqrt(pace) * errors / np.sqrt(averages.presence)
-        drive *= fallen | ~self.stuck | (errors * self.integral < 0)
-        # Beyond one unit the step is already spent on the row. Only what its present course leaves counts then.
+        # Beyond one unit the step is already spent on the row. Only what its present course leaves counts then,
+        # and less the longer it has made no progress.
         spent = (errors * self.integral > 0) & (abs(self.integral) > units)
-        drive *= np.where(spent, averages.left_after(pace * HORIZON), 1)
+        pressed = np.where(fallen, 0, self.pressed + abs(drive) * spent)
+        drive *= np.where(spent, averages.left_after(pace * HORIZON) * np.maximum(1 - pressed / PATIENCE, 0), 1)
         integral = self.integral + RATE * (units + (1 - averages.smoothness) * abs(self.integral)) * drive
         return self._replace(
             integral=_netted(np.where(equality, integral, np.maximum(integral, 0)), averages, equality),
             mark=np.where(fallen, violations, self.mark),
-            pressed=np.where(fallen, 0, self.pressed + abs(drive)),
-            steps=self.steps + present,
+            pressed=pressed,
+            steps=np.maximum(self.steps + present * np.where(pressed > 1 / WEIGHT, -1, 1), 0),
         )
 
-    def measured(self, slot: int, pull: float, slope: float, step: int) -> Multipliers:
-        """With a probe's figures, which count as much as all earlier ones together.
+    def measured(self, slot: int, pull: float, slope: float, force: float, step: int) -> Multipliers:
+        """With a probe's figures, which count as much as all earlier ones together. A rise in the pull counts in full.
 
-        A row that makes no progress keeps its slope: at a minimum of the violation its unit would be infinite.
+        `force` is the mean entry of the loss's gradient over the whole model. Every row's unit follows it: a loss that
+        starts at its minimum pulls ever harder, and a row's own probe may be far off. A row that makes no progress
+        keeps its slope, since at a minimum of the violation its unit would be infinite.
         """
-        pulls, slopes, probed = self.pull.copy(), self.slope.copy(), self.probed.copy()
-        probed[slot] = step
-        if math.isfinite(pull + slope) and slope > 0:
-            weight = 0.5 if slopes[slot] else 1.0
-            slope = max(slope, slopes[slot]) if self.pressed[slot] > 1 / WEIGHT else slope
-            pulls[slot] += weight * ((pull or LEAST_PULL) - pulls[slot])
-            slopes[slot] += weight * (slope - slopes[slot])
-        return self._replace(pull=pulls, slope=slopes, probed=probed)
+        shares, slopes, probed, probed_at = map(np.copy, (self.share, self.slope, self.probed, self.probed_at))
+        probed[slot], probed_at[slot] = step, abs(self.integral[slot])
+        new = self._replace(probed=probed, probed_at=probed_at)
+        if not slope > 0:
+            return new
+        if slopes[slot]:
+            pull = _rising(shares[slot] * self.force[slot], pull)
+            slope = (_rising if self.pressed[slot] > 1 / WEIGHT else _mean)(slope, slopes[slot])
+        force = _rising(self.force.max(), force)
+        shares[slot], slopes[slot] = max(pull / force, LEAST_SHARE) if force else 1.0, slope
+        return new._replace(share=shares, slope=slopes, force=np.full_like(shares, force or LEAST_PULL))
+
+
+def _mean(first: float, second: float) -> float:
+    return (first + second) / 2
+
+
+def _rising(first: float, second: float) -> float:
+    """Their mean, or the second if it is the larger."""
+    return max(second, _mean(first, second))
 
 
 def _netted(integral: Array, averages: Averages, equality: Array) -> Array:

@@ -6,7 +6,6 @@ It knows nothing of the step, so `stochastic=True` and `around` share it.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +13,14 @@ import torch
 from torch import Tensor
 
 from ...linalg.arrays import Array
-from .averages import Averages
+from .averages import WEIGHT, Averages
 from .multipliers import PATIENCE, Multipliers
 from .roster import Roster
 
 INTERVAL = 32  # steps, at most, between measurements that cost a pass each: 3% of a long run
+SUMS = 5  # that `gradient_sums` gives
+PROBE_PASSES = 2  # for the gradients of the loss and of a row
+LEAST_GAP = 3 * PROBE_PASSES  # steps between probes, however many rows ask for one
 
 
 def is_due(steps: int, last: int, cost: int = 1) -> bool:
@@ -31,11 +33,11 @@ class Tracking(NamedTuple):
     averages: Averages
     multipliers: Multipliers
     present: Array  # the slots that the last batch had
-    clock: int  # batches since a row first pressed
+    clock: int = 0  # batches since a row first pressed
 
     @staticmethod
     def empty() -> Tracking:
-        return Tracking(Roster.empty(), Averages.zeros(0), Multipliers.zeros(0), np.zeros(0, bool), 0)
+        return Tracking(Roster.empty(), Averages.zeros(0), Multipliers.zeros(0), np.zeros(0, bool))
 
     def with_roster(self, roster: Roster) -> Tracking:
         if not (new := len(roster.equality) - len(self.roster.equality)):
@@ -63,19 +65,30 @@ class Tracking(NamedTuple):
         return new._replace(multipliers=new.multipliers.integrated(new.averages, new.roster, new.present, pace))
 
     def to_probe(self, *, at_once: bool = False) -> int | None:
-        """The slot that has waited longest among those that press, if a probe is due. It takes two passes."""
+        """A slot that has outgrown its unit, or else, when that is due, the pressing one that has waited longest."""
         probed = self.multipliers.probed
-        if not self.clock or not is_due(self.clock, int(probed.max()), 0 if at_once else 2):
+        if not self.clock or self.clock - (last := int(probed.max())) < min(LEAST_GAP, last) * (not at_once):
             return None
-        pressing = self._pressing()
-        return int(np.where(pressing, probed, np.inf).argmin()) if pressing.any() else None
+        if (outgrown := self.multipliers.outgrown(self.averages) * self.present).max() > 1:
+            return int(outgrown.argmax())
+        if (at_once or is_due(self.clock, last, PROBE_PASSES)) and (pressing := self._pressing()).any():
+            return int(np.where(pressing, probed, np.inf).argmin())
+        return None
 
-    def measured(self, slot: int, sums: Iterable[float], least_pull: float = 0.0) -> Tracking:
+    def measured(self, slot: int, sums: Array, least_pull: float = 0.0) -> Tracking:
         """With the `gradient_sums` of a probe."""
-        total, crossed, squares = sums
-        pull, slope = (crossed / total, squares / total) if total > 0 else (0.0, 0.0)
-        slope /= math.sqrt(self.averages.presence[slot])
-        return self._replace(multipliers=self.multipliers.measured(slot, max(pull, least_pull), slope, self.clock))
+        total, crossed, squares, force, count = sums
+        pull, slope = (crossed / total, squares / total) if total > 0 and math.isfinite(sum(sums)) else (0.0, 0.0)
+        slope, force = slope / math.sqrt(self.averages.presence[slot]), force / (count or 1)
+        if least_pull > pull:
+            pull = force = least_pull
+        return self._replace(multipliers=self.multipliers.measured(slot, pull, slope, force, self.clock))
+
+    def has_alike_rows(self, name: str) -> bool:
+        """Whether a block's rows differ by no more than their noise, as they do if each batch has other samples."""
+        first, count = self.roster.blocks[name]
+        _, counts, _, mean, _, noise = (field[first : first + count] for field in self.averages)
+        return bool(counts.min() == 1 / WEIGHT and mean.std() < noise.mean() / 2)
 
     @property
     def complaint(self) -> str:
@@ -103,9 +116,10 @@ class Tracking(NamedTuple):
 
 
 def gradient_sums(loss: Tensor, row: Tensor) -> Tensor:
-    """Σ|b|, Σ|a||b| and Σb² of the loss's gradient a and a row's b, which add up over the parameters.
+    """Σ|b|, Σ|a||b|, Σb², Σ|a| and Σ1 of the loss's gradient a and a row's b, which add up over the parameters.
 
     Each entry counts by its share in moving the row, so the parameters that the row leaves alone do not.
     """
     sizes = row.abs()
-    return torch.stack([sizes.sum(), (loss * sizes).abs_().sum(), sizes.square_().sum()])
+    sums = [sizes.sum(), (loss * sizes).abs_().sum(), sizes.square_().sum(), loss.norm(1)]
+    return torch.stack([*sums, sizes.new_full((), sizes.numel())])

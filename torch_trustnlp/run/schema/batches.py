@@ -21,21 +21,25 @@ from .kinds import Migration, Saved, kind
 
 KINDS = {
     "stochastic": kind(StochasticState, "curvature penalty radius first_size largest_lr trust moments tracking"),
-    "around": kind(WrappedState, "tracking ledger layout objective largest_lr history wants_loss loss_gradient slot"),
+    "around": kind(
+        WrappedState, "tracking ledger layout objective largest_lr suspects history wants_loss loss_gradient slot"
+    ),
     "batch trust": kind(Trust, "predicted undone ratio tested searching restoring has_edge"),
     "batch moments": kind(Moments, "batches mean mean_square coherence metric"),
     "batch metric": kind(Metric, "shapes covariances roots"),
     "batch tracking": kind(Tracking, "roster averages multipliers present clock"),
     "batch roster": kind(Roster, "blocks untracked equality counted"),
     "batch averages": kind(Averages, "ages counts last mean deviation noise"),
-    "batch multipliers": kind(Multipliers, "integral pull slope probed mark pressed steps"),
+    "batch multipliers": kind(Multipliers, "integral force share slope probed probed_at mark pressed steps"),
 }
 
 
 def _tracking_3(old: Saved) -> Saved:
     """The multipliers and the running means go on. Units are measured again, in the next steps."""
     ages, counts, mean, deviation = (old["averages"][name]["value"] for name in ("ages", "counts", "fast", "deviation"))
-    unmeasured = dict.fromkeys(("pull", "slope", "probed", "mark", "pressed"), torch.zeros_like(mean))
+    unmeasured = dict.fromkeys(
+        ("force", "share", "slope", "probed", "probed_at", "mark", "pressed"), torch.zeros_like(mean)
+    )
     return {
         **old,
         "averages": _arrays(
