@@ -15,7 +15,7 @@ test: $(VENV)/.dev
 
 # Each route, checkpoints and each example's quick mode, on an accelerator simulated in host memory.
 test-simulated: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --device sim tests/test_accelerator.py tests/test_checkpoints.py tests/test_examples.py
+	$(BIN)/python -m pytest -n 2 --device sim tests/test_accelerator.py tests/test_around.py tests/test_checkpoints.py tests/test_examples.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_trustnlp import TrustRegionNLP, data_sum, with_proxy
+from torch_trustnlp import TrustNLPWarning, TrustRegionNLP, data_sum, with_proxy
 from torch_trustnlp.local.batches.averages import Averages
 
 from .setups import Fit
@@ -54,7 +54,8 @@ def test_conflicting_rows_leave_bounded_multipliers_and_are_forgotten():
             optimizer.step(lambda: ((x - 0.5).square().sum(), None, normals @ x - limits + 0.01 * torch.randn(3)))
         return optimizer.result
 
-    result = steps(450)
+    with pytest.warns(TrustNLPWarning, match="of g stays violated by about .* may be infeasible"):
+        result = steps(450)
     assert 0.9 < result.violation < 2.5  # the least is 1, at x = 0
     assert max(record.max_multiplier for record in result.history) < 1e3
     limits += 3
@@ -73,6 +74,34 @@ def test_a_slow_row_is_not_pressed_harder_while_it_is_on_its_way():
     assert 0.25 < logits.sigmoid().mean() < 0.305
     assert (logits[-6:] > 0).all()
     assert max(record.max_multiplier for record in result.history) < 2  # the price is 0.7
+
+
+def test_the_first_steps_are_too_short_to_harm_a_model_of_any_size():
+    for size in (1e-3, 1e3):
+        x = torch.full((50,), size, requires_grad=True)
+        TrustRegionNLP([x], stochastic=True).step(lambda x=x: x @ torch.randn(50))
+        assert 0 < (x / size - 1).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("size", [1e-4, 1.0, 1e4])
+def test_the_ratio_test_finds_the_length_of_the_steps(size):
+    """The minimum is a twentieth of the parameters' size away, whatever that size is."""
+    start = size * torch.randn(30, dtype=torch.float64)
+    x, target = start.clone().requires_grad_(), start + size * torch.randn(30) / 20
+    train([x], lambda: partial(lambda noise: (x - target + noise).square().sum(), size * torch.randn(30) / 50), 100)
+    assert (x - target).norm() < 0.15 * (start - target).norm()
+
+
+def test_weight_decay_is_decoupled_and_by_group():
+    x, decayed, kept = (torch.ones(3, requires_grad=True) for _ in range(3))
+    groups = [{"params": [x, kept], "weight_decay": 0.0}, {"params": [decayed]}]
+
+    def closure(noise):
+        return (x - noise).square().sum() + 0 * (decayed + kept).sum()
+
+    train(groups, lambda: partial(closure, torch.randn(3)), 100, weight_decay=0.5)
+    assert kept.tolist() == [1, 1, 1]
+    assert 0 < decayed.min() == decayed.max() < 0.5
 
 
 def test_a_row_with_a_proxy_ends_further_inside():
@@ -148,9 +177,11 @@ def test_a_late_step_takes_about_one_backward_pass():
         noisy = x + torch.randn(20)
         return (noisy - 1).square().sum(), None, noisy.view(2, 10).mean(1)
 
-    result = train([x], lambda: closure, 200).result
-    assert result.gradients < 1.1 * result.iterations
-    assert result.evaluations < 1.2 * result.iterations
+    optimizer = train([x], lambda: closure, 200, annealed=False)
+    early, late = optimizer.result, optimizer.solve(closure, max_iter=200)
+    assert early.gradients < 1.3 * 200  # with the search for the radius
+    assert early.evaluations < 1.2 * 200
+    assert late.gradients - early.gradients < 1.1 * 200
 
 
 def test_an_untested_step_out_of_the_domain_is_taken_back():

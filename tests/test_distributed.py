@@ -10,6 +10,7 @@ import torch
 
 from torch_trustnlp.problem.ranks import CARRIED
 
+from . import around_worker
 from .ranks_worker import MATCHING, ROUNDED, SUMS, averaged, summand, train
 from .setups import flat
 from .test_chunks import Groups
@@ -19,9 +20,8 @@ pytestmark = pytest.mark.xdist_group("ranks")
 LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
-@pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
-    folder, command = tmp_path_factory.mktemp("ranks"), [sys.executable, "-m", "tests.ranks_worker"]
+def results_of(worker, folder):
+    command = [sys.executable, "-m", f"tests.{worker}"]
     processes = [
         subprocess.Popen([*command, folder, str(rank)], cwd=Path(__file__).parents[1], env=LOOPBACK) for rank in (0, 1)
     ]
@@ -31,6 +31,24 @@ def ranks(tmp_path_factory):
         for process in processes:
             process.kill()
     return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    return results_of("ranks_worker", tmp_path_factory.mktemp("ranks"))
+
+
+@pytest.fixture(scope="module")
+def around(tmp_path_factory):
+    return results_of("around_worker", tmp_path_factory.mktemp("around"))
+
+
+@pytest.mark.parametrize("scenario", around_worker.SCENARIOS, ids=" ".join)
+def test_two_ranks_around_an_optimizer_match_one_process(scenario, around):
+    first, second = (results[scenario] for results in around)
+    assert all(map(torch.equal, first, second))
+    torch.testing.assert_close(first, around_worker.train(*scenario), atol=1e-6, rtol=0)
+    assert first[1] > 0
 
 
 def in_step(ranks, name):
