@@ -124,6 +124,7 @@ def test_the_watchers_see_the_dense_paths_transfers():
 def test_on_the_simulated_device():
     files = [
         "tests/test_accelerator.py",
+        "tests/test_around.py",
         *(f"tests/test_examples.py::test_{name}" for name in ("first_steps", "two_variables")),
     ]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--device", "sim", *files]

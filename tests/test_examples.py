@@ -123,6 +123,24 @@ def test_decision_rates(run):
     assert max(map(abs, gaps["no constraint"])) > 0.1
 
 
+def test_lora_drift(run):
+    free, held = run("lora_drift").values()
+    assert held["drift"] < 0.06 < 0.5 < free["drift"]
+    assert held["loss"] < held["first"] - 0.3
+
+
+def test_model_edit(run):
+    figures = run("model_edit")
+    assert max(figures["before"]) < 0.2
+    assert figures["beliefs"] == pytest.approx([0.8] * 3, abs=0.02)
+
+
+def test_safe_policy(run):
+    free, safe = run("safe_policy").values()
+    assert safe["hazard"] < 0.3 < 2 < free["hazard"]
+    assert safe["distance"] < 1.2 * free["distance"]
+
+
 def test_two_variables(run):
     figures = run("two_variables")
     (x, y), multiplier = figures["x"], figures["result"].eq_multipliers.item()
