@@ -1,6 +1,8 @@
 """Constrained training in PyTorch: minimize f subject to h = 0 and g <= 0."""
 
 from .functional import minimize
+from .layers.layer import argmin
+from .layers.solutions import Solutions
 from .optimizer import TrustRegionNLP
 from .problem.outputs import rank_local
 from .problem.proxies import with_proxy
@@ -14,9 +16,11 @@ __version__ = "0.1.0"
 __all__ = [
     "Record",
     "Result",
+    "Solutions",
     "Status",
     "TrustNLPWarning",
     "TrustRegionNLP",
+    "argmin",
     "data_sum",
     "mean_square",
     "minimize",

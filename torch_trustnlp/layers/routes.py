@@ -1,0 +1,102 @@
+"""Which method an instance gets, and which matrices its derivative is taken from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..linalg.arrays import Array
+from ..method.selection import ALWAYS_DENSE, DENSE_COPIES
+from ..result import Status
+from .batch import indices, total
+from .derivatives import Graph, Known, Plain, Structure
+from .interior import Interior, Limits
+from .program import Instances, Program
+from .sensitivity import differentiable
+from .single import solve_alone, sparse_structure
+from .solutions import CODES, Outcome
+
+LARGE = 400  # variables, beyond which a dense factorisation costs more than a whole step of `minimize`
+PATIENCE = 100  # iterations in the batch: several times the usual number
+
+
+class Group(NamedTuple):
+    """Instances that were solved together, or one that was solved alone, which has no `structure`."""
+
+    places: Array
+    structure: Structure | None
+
+
+class Tied(NamedTuple):
+    """x and the objective of some instances, with their derivatives."""
+
+    places: Array
+    x: Tensor
+    objective: Tensor
+
+
+def solve(program: Program, instances: Instances, outcome: Outcome, places: Array, limits: Limits) -> Iterator[Group]:
+    """Overwrite the start in `outcome` for these instances, a group at a time."""
+    count, size = outcome.x.shape
+    alone = size > (LARGE if count > 1 else ALWAYS_DENSE)
+    at_once = 1 if alone else max(1, limits.tolerances.options.memory_budget // _dense_bytes(program, size))
+    for part in np.array_split(places, math.ceil(len(places) / at_once)) if len(places) else []:
+        index = indices(part, outcome.x)
+        own, start = instances.take(index), outcome.take(index)
+        if alone:
+            outcome.put(index, solve_alone(program, own, start.x, limits))
+            yield Group(part, None)
+        else:
+            method = Interior(program, own, start, limits._replace(iterations=min(limits.iterations, PATIENCE)))
+            outcome.put(index, _finished(program, own, start.x, method.solve(), limits))
+            yield Group(part, method.structure)
+
+
+def _dense_bytes(program: Program, size: int) -> int:
+    return 8 * DENSE_COPIES * size * (size + program.layout.size)
+
+
+def _finished(program: Program, instances: Instances, starts: Tensor, outcome: Outcome, limits: Limits) -> Outcome:
+    """Hand the instances that the batch has left undecided to the full method, from their start."""
+    undecided = (outcome.status == CODES[Status.STALLED]) | (outcome.status == CODES[Status.MAX_ITER])
+    # With no step taken, the start has no finite derivatives.
+    left = ((limits.iterations - outcome.iterations) * (undecided & (outcome.iterations > 0)))[:, 0].cpu().numpy()
+    for place in np.flatnonzero(left):
+        index, steps = indices(place[None], starts), int(left[place])
+        try:
+            found = solve_alone(program, instances.take(index), starts[index], limits._replace(iterations=steps))
+        except ValueError:  # it refuses a start without values or derivatives, and the batch's verdict stands
+            continue
+        found.iterations.add_(limits.iterations - steps)
+        outcome.put(index, found)
+    return outcome
+
+
+def tie(program: Program, instances: Instances, outcome: Outcome, group: Group, budget: int) -> Tied | None:
+    """The solutions of `group` with their graph, except where the second derivatives are not finite.
+
+    The graph holds these instances alone. A zero cotangent would not keep another's NaN out of shared parameters.
+    """
+    if not len(group.places):
+        return None
+    index = indices(group.places, outcome.x)
+    own, x, multipliers = instances.take(index), outcome.x[index], outcome.multipliers[index]
+    structure = group.structure or sparse_structure(program, own.detached(), x, multipliers, budget)
+    if structure is None and (needed := _dense_bytes(program, x.shape[1])) > budget:
+        raise ValueError(
+            f"the derivatives of fun are not sparse, so that of argmin needs {needed:,} bytes, and memory_budget is "
+            f"{budget:,}. Raise it, or call argmin under torch.no_grad()"
+        )
+    graph = Graph(program, x, multipliers, own.inputs)
+    at, wrong = (structure or Plain()).expand(graph)
+    finite = (total(at.residual) + total(at.hessian.entries) + total(at.jacobian.entries)).isfinite()
+    misjudged, smooth = torch.cat([wrong, finite], 1).cpu().numpy().T
+    if misjudged.any() or not smooth.all():
+        return tie(program, instances, outcome, Group(group.places[smooth], Plain()), budget)
+    equalities, sparse = program.layout.equalities, isinstance(structure, Known)
+    return Tied(group.places, *differentiable(graph, at, multipliers, own, equalities, sparse=sparse))
