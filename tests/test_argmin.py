@@ -127,7 +127,13 @@ def test_bad_instances_get_their_verdicts_and_leave_the_others_alone(together):
     with pytest.warns(TrustNLPWarning, match=r"3 of 5.*INFEASIBLE \(at 1\).*cross.*at 4.*not finite.*at 2") as caught:
         found = argmin(discs, torch.zeros_like(centres), centres, lower=lower, upper=9)
     assert len(caught) == 1
-    assert [status.name for status in found.statuses] == "CONVERGED INFEASIBLE STALLED CONVERGED INFEASIBLE".split()
+    assert [status.name for status in found.statuses] == [
+        "CONVERGED",
+        "INFEASIBLE",
+        "STALLED",
+        "CONVERGED",
+        "INFEASIBLE",
+    ]
     clean = argmin(discs, torch.zeros(2, 2).double(), centres[found.success], lower=-9, upper=9)
     torch.testing.assert_close(found.x[found.success], clean.x)
     assert found.x.isfinite().all()

@@ -126,5 +126,5 @@ def test_one_large_dense_problem_needs_room_for_its_derivative():
     problem = lambda x, target: (x - target).square().sum() + x.sum() ** 2, torch.zeros(1, 101).double(), target
     argmin(*problem).x.sum().backward()
     torch.testing.assert_close(target.grad, torch.full_like(target, 1 / 102))
-    with pytest.raises(ValueError, match="not sparse.*memory_budget"):
+    with pytest.raises(ValueError, match=r"not sparse.*memory_budget"):
         argmin(*problem, memory_budget=10**5)

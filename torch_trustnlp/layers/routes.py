@@ -67,7 +67,7 @@ def _finished(program: Program, instances: Instances, starts: Tensor, outcome: O
     # With no step taken, the start has no finite derivatives.
     left = ((limits.iterations - outcome.iterations) * (undecided & (outcome.iterations > 0)))[:, 0].cpu().numpy()
     for place in np.flatnonzero(left):
-        index, steps = indices(place[None], starts), int(left[place])
+        index, steps = indices(np.array([place]), starts), int(left[place])
         try:
             found = solve_alone(program, instances.take(index), starts[index], limits._replace(iterations=steps))
         except ValueError:  # it refuses a start without values or derivatives, and the batch's verdict stands
