@@ -80,7 +80,7 @@ def main(argv: list[str] | None = None) -> dict:
         panel.set(xlabel="angle", ylabel="speed", title=f"Three orbits, and predictions: {name}")
         right.semilogy(grid[:, 1], drift.clamp(min=1e-16), ".", color=colour, label=name)
     right.set(xlabel="time", title="Error in the energy, on unseen inputs")
-    right.legend(loc="center right")
+    right.legend(loc=(0.55, 0.57))
     figure.savefig(args.picture)
     return figures
 

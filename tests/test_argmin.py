@@ -70,6 +70,14 @@ def test_safeguards_bring_home_a_start_from_which_newton_diverges(together):
     assert found.x.abs().max() < 1e-6
 
 
+def test_a_linear_objective_on_curved_equalities(together):
+    """With no multipliers yet there is no curvature, and only the radius gives the first steps a direction."""
+    costs, start = randn(6, 8), torch.linspace(0.2, 1, 8).double().expand(6, 8)
+    found = argmin(lambda x, cost: (cost @ x, [x @ x - 1, x.sum()], None), start, costs)
+    torch.testing.assert_close(found.x, -torch.nn.functional.normalize(costs - costs.mean(1, keepdim=True)))
+    assert found.iterations.max() < 25
+
+
 def test_restoration_passes_where_interior_steps_jam(together):
     """The example of Wächter and Biegler: no step that meets the linearised rows leaves x[0] < 0."""
 
@@ -127,13 +135,8 @@ def test_bad_instances_get_their_verdicts_and_leave_the_others_alone(together):
     with pytest.warns(TrustNLPWarning, match=r"3 of 5.*INFEASIBLE \(at 1\).*cross.*at 4.*not finite.*at 2") as caught:
         found = argmin(discs, torch.zeros_like(centres), centres, lower=lower, upper=9)
     assert len(caught) == 1
-    assert [status.name for status in found.statuses] == [
-        "CONVERGED",
-        "INFEASIBLE",
-        "STALLED",
-        "CONVERGED",
-        "INFEASIBLE",
-    ]
+    assert found.success.tolist() == [True, False, False, True, False]
+    assert [found.statuses[k] for k in (1, 2, 4)] == [Status.INFEASIBLE, Status.STALLED, Status.INFEASIBLE]
     clean = argmin(discs, torch.zeros(2, 2).double(), centres[found.success], lower=-9, upper=9)
     torch.testing.assert_close(found.x[found.success], clean.x)
     assert found.x.isfinite().all()

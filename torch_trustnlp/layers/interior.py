@@ -79,7 +79,8 @@ class Interior:
                 chosen = marked(flags.indefinite, factor)
                 factor.mT.index_copy_(0, chosen, linear.system.take(chosen).convexify(linear.metric[chosen]).mT)
             newton = Newton(self.barrier, run.signs, run.point, at, linear.misfit, linear.system, factor)
-            before, run = run, search(self.program, run, newton, *predictor_corrector(newton, run, indefinite))
+            direction, weight = predictor_corrector(newton, run, linear.error, indefinite)
+            before, run = run, search(self.program, run, newton, direction, weight)
             if flags.switching.any():  # these give up their step, and start their other phase
                 run = self._switch(before, run, at, marked(flags.switching, factor))
         return self.outcome

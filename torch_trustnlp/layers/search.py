@@ -17,7 +17,7 @@ from ..problem.parameters import TO_BOUNDARY
 from .barrier import Newton, Variables, longest
 from .batch import top, total
 from .program import Program
-from .state import RESTORING, Running, widths_of
+from .state import FIRST_RADIUS, RESTORING, Running, widths_of
 
 TRIALS, BACKTRACK = 4, 0.4  # all lengths are tried in one call of fun, because a loop would wait for the host
 ARMIJO = 1e-4  # the share of the slope that a step must realise
@@ -74,7 +74,8 @@ def search(program: Program, run: Running, newton: Newton, direction: Variables,
     duals, central = point.duals.addcmul(longest(point.duals, direction.duals, share), direction.duals), weight / gaps
     duals = duals.clamp(central / DUAL_SPREAD, central * DUAL_SPREAD)
     successor = Variables(point.x.addcmul(length, direction.x), gaps, point.prices + length * direction.prices, duals)
-    radius = (GROWTH * length * reach).maximum(control.radius * accepted[0])
+    recovered = (GROWTH * control.radius).clamp(max=FIRST_RADIUS).maximum(control.radius)
+    radius = (GROWTH * length * reach).maximum(recovered * accepted[0])
     trouble = (length < SHORT) | (pull > RESTORING * units.objective)
     control = replace(
         control,

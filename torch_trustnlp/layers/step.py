@@ -14,6 +14,7 @@ from .derivatives import Expansion
 from .newton import PINNED, SOFTNESS, System, softness
 from .state import RESTORING, Running, pull_at, widths_of
 
+LEVENBERG = 0.3  # a flat direction's step is the radius over this: a little too long, so that the radius can grow
 LEAST_CENTRING = 1e-5  # the most that the weight falls in one step
 LAG = 0.03  # the weight stays above this times the squared KKT error, or the iterates would stick to the boundary
 CAUTION = 0.5  # the most that it falls where the matrix was shifted, since that step predicts nothing
@@ -25,16 +26,20 @@ class Equations(Batch):
     system: System
     metric: Tensor  # in which the matrix may be shifted
     misfit: Tensor  # what the rows' linearisation is to remove
+    error: Tensor  # of the gradient and the rows, in their units
 
 
 def equations(barrier: Barrier, run: Running, at: Expansion) -> Equations:
     """In restoration the rows are springs as stiff as the penalty, and a proximal term keeps x from drifting."""
-    point, control, units, squares = run.point, run.control, run.units, widths_of(at.x).square()
+    point, control, units, widths = run.point, run.control, run.units, widths_of(at.x)
+    squares, free = widths.square(), run.instances.lower < run.instances.upper
     pull, restoring = pull_at(at, units.objective), control.restoring
     metric = (RESTORING * units.objective).where(restoring, pull) / squares
     primal = barrier.on_x(point.duals / point.gaps, run.signs.abs(), at.x.shape[1])
-    primal += (SOFTNESS * metric).where(run.instances.lower < run.instances.upper, PINNED * metric)
-    primal += restoring * control.weight / squares
+    primal += (SOFTNESS * metric).where(free, PINNED * metric)
+    # Levenberg and Marquardt's shift keeps a step along a flat direction near the radius, and vanishes at a solution.
+    imbalance = top(((at.residual - barrier.on_x(point.duals, run.signs, at.x.shape[1])) * free).abs() * widths)
+    primal += (LEVENBERG * imbalance / control.radius + restoring * control.weight) / squares
     residuals = at.rows + barrier.on_rows(point.gaps)
     rigid = softness(at.jacobian.magnitudes, at.hessian.diagonal().abs() + primal + metric)
     # A row whose gradient vanishes cannot be met, and must not get an infinite multiplier for that.
@@ -42,10 +47,11 @@ def equations(barrier: Barrier, run: Running, at: Expansion) -> Equations:
     elastic = restoring / control.penalty * units.rows.square()
     dual = rigid.maximum(elastic) + barrier.on_rows(point.gaps / point.duals)
     misfit = residuals - elastic * barrier.multipliers(point)
-    return Equations(System(at.hessian, at.jacobian, primal, dual), metric, misfit)
+    error = imbalance / units.objective + top(misfit.abs() / units.rows)
+    return Equations(System(at.hessian, at.jacobian, primal, dual), metric, misfit, error)
 
 
-def predictor_corrector(newton: Newton, run: Running, shifted: Tensor) -> tuple[Variables, Tensor]:
+def predictor_corrector(newton: Newton, run: Running, error: Tensor, shifted: Tensor) -> tuple[Variables, Tensor]:
     """The direction, and the weight that it aims at (Nocedal and Wright, sections 14.2 and 19.3)."""
     point, control, unit = run.point, run.control, run.units.objective
     affine = newton.direction(torch.zeros_like(point.gaps))
@@ -54,17 +60,9 @@ def predictor_corrector(newton: Newton, run: Running, shifted: Tensor) -> tuple[
     primal, dual = longest(point.gaps, affine.gaps, 1.0), longest(point.duals, affine.duals, 1.0)
     now = (point.gaps * point.duals).mean(1, keepdim=True)
     then = (point.gaps.addcmul(primal, affine.gaps) * point.duals.addcmul(dual, affine.duals)).mean(1, keepdim=True)
-    error = _kkt_error(newton, run)
     least = (LAG * unit * error * error.clamp(max=1)).clamp(CAUTION * control.weight * shifted, control.weight)
     weight = (now * ((then / now) ** 3).clamp(LEAST_CENTRING, 1)).maximum(least).maximum(EPS * unit)
     # The corrector need not be a descent direction, so it is used only while the steps go well.
     trust = primal * dual
     trust = trust * ((trust >= CREDIBLE) & (control.troubles == 0) & ~shifted)
     return newton.direction(weight - trust * affine.gaps * affine.duals), weight
-
-
-def _kkt_error(newton: Newton, run: Running) -> Tensor:
-    """Of the gradient and the rows, in their units."""
-    at, free = newton.at, run.instances.lower < run.instances.upper
-    imbalance = (at.residual - newton.barrier.on_x(run.point.duals, run.signs, at.x.shape[1])) * free
-    return top(imbalance.abs() * widths_of(at.x)) / run.units.objective + top(newton.misfit.abs() / run.units.rows)

@@ -116,4 +116,5 @@ def violation_is_stationary(violations: Tensor, instances: Instances, at: Expans
     distances = violations / sizes
     gradient = at.jacobian.transposed_times(distances / sizes)
     room = room_for(at.x, gradient, instances).minimum(at.x.abs().clamp(min=1))
-    return top(gradient.abs() * room) < STATIONARY * total(distances.square())
+    length = total(distances.square()).sqrt()
+    return top(gradient.abs() * room) < STATIONARY * length * (length + NEAR)
