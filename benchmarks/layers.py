@@ -7,6 +7,7 @@ backward pass, and IPOPT's for a loop of solves alone. No set-up is counted, and
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import casadi
 import numpy as np
@@ -27,6 +28,10 @@ Layer = Callable[[Tensor], Tensor]
 def solve(family: Family, inputs: Tensor) -> Solutions:
     x0, lower, upper = map(TORCH.const, (family.x0, family.lower, family.upper))
     return argmin(lambda x, p: family.fun(x, p, TORCH), x0.expand(len(inputs), -1), inputs, lower=lower, upper=upper)
+
+
+def as_layer(family: Family) -> Layer:
+    return lambda inputs: solve(family, inputs).x
 
 
 def both_passes(layer: Layer, inputs: np.ndarray) -> tuple[Tensor, Tensor]:
@@ -78,7 +83,7 @@ def beside_ipopt(build: Callable[[int], Family]) -> dict:
     rows = *map(abs, h), *g, TORCH.const(family.lower) - found.x, found.x - TORCH.const(family.upper)
     solved = found.success & (torch.cat([row.reshape(COUNT, -1) for row in rows], 1).amax(1) <= 1e-7)
     excess = (f.cpu().numpy() - theirs)[solved.cpu()] / np.maximum(1, abs(theirs[solved.cpu()]))
-    ours = timed(lambda values: solve(family, values).x, family.inputs)
+    ours = timed(as_layer(family), family.inputs)
     return {
         "Family": f"`{build.__name__}`",
         "Variables": len(family.x0),
@@ -91,14 +96,17 @@ def beside_ipopt(build: Callable[[int], Family]) -> dict:
     }
 
 
-def cvxpylayers(size: int) -> Layer:
+def cvxpylayers(backend: str, size: int) -> Layer:
+    """Each backend in the fastest form and mode that was found for it."""
     import cvxpy
     from cvxpylayers.torch import CvxpyLayer
 
     (root, level, faces), x, p = quadratic_data(size), cvxpy.Variable(size), cvxpy.Parameter(size)
-    problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(root @ x) / 2 + p @ x), [level @ x == 0, faces @ x <= 1])
-    layer = CvxpyLayer(problem, parameters=[p], variables=[x])
-    return lambda values: layer(values, solver_args={"n_jobs_forward": 1, "n_jobs_backward": 1})[0]
+    objective = cvxpy.Minimize(cvxpy.quad_form(x, root.T @ root) / 2 + p @ x)
+    problem = cvxpy.Problem(objective, [level @ x == 0, faces @ x <= 1])
+    layer = CvxpyLayer(problem, parameters=[p], variables=[x], solver=backend)
+    settings = {"mode": "dense", "n_jobs_forward": 1, "n_jobs_backward": 1} if backend == "DIFFCP" else {}
+    return lambda values: layer(values, solver_args=dict(settings))[0]
 
 
 def qpth(size: int) -> Layer:
@@ -125,7 +133,12 @@ def beside_convex_layers(size: int) -> list[dict]:
     family = quadratic(COUNT, size)
     near = solve(family, torch.tensor(family.inputs)).x
     exact, lines = both_passes(lambda values: exact_quadratic(size, values, near), family.inputs), []
-    builders = {"`argmin`": lambda _: lambda values: solve(family, values).x, "cvxpylayers": cvxpylayers, "qpth": qpth}
+    builders = {
+        "`argmin`": lambda _: as_layer(family),
+        "cvxpylayers with Moreau": partial(cvxpylayers, "MOREAU"),
+        "cvxpylayers with its default, diffcp": partial(cvxpylayers, "DIFFCP"),
+        "qpth": qpth,
+    }
     for name, build in builders.items():
         try:
             layer = build(size)
@@ -143,12 +156,9 @@ def growth(build: Callable[[int], Family]) -> dict:
     line = {"Family": f"`{build.__name__}`"}
     for count in (COUNT, 10 * COUNT):
         family = build(count)
-
-        def layer(values: Tensor, family: Family = family) -> Tensor:
-            return solve(family, values).x
-
+        layer = as_layer(family)
         seconds = timed(layer, family.inputs, 1) * count / 1e3
-        peak = peak_bytes(lambda layer=layer, family=family: both_passes(layer, family.inputs))
+        peak = peak_bytes(partial(both_passes, layer, family.inputs))
         line[f"{count:,} instances"] = f"{seconds:.2f} s, {peak / 1e6:.0f} MB"
     return line
 
@@ -163,7 +173,7 @@ def show(lines: list[dict]) -> list[dict]:
 def main() -> None:
     parts = {
         "ipopt": lambda: [beside_ipopt(build) for build in FAMILIES],
-        "convex": lambda: [line for size in (20, 60) for line in beside_convex_layers(size)],
+        "convex": lambda: [line for size in (20, 50) for line in beside_convex_layers(size)],
         "growth": lambda: [growth(build) for build in (quadratic, pendulum)],
     }
     parser = command_line(__doc__)

@@ -33,13 +33,13 @@ def quadratic(count: int, size: int = 20) -> Family:
 
 
 def wavy(count: int) -> Family:
-    """The constraints of `quadratic` on 80 variables, under an objective that is not convex."""
-    _, level, faces = quadratic_data(80)
+    """The constraints of `quadratic` on 60 variables, under an objective that is not convex."""
+    _, level, faces = quadratic_data(60)
 
     def fun(x: Vector, p: Vector, m: Functions) -> tuple:
         return m.sum((x - p) ** 2 / 4 + m.cos(x)), [m.times(level, x)], [m.times(faces, x) - 1]
 
-    return Family(fun, np.zeros(80), np.random.default_rng(0).normal(size=(count, 80)))
+    return Family(fun, np.zeros(60), np.random.default_rng(0).normal(size=(count, 60)))
 
 
 def pendulum(count: int, steps: int = 15) -> Family:

@@ -264,6 +264,8 @@ def test_the_gradients_scale_is_that_of_every_other_solver(eps):
         ({"fun": lambda x, p: (x @ x, x > p, None)}, TypeError, "boolean"),
         ({"fun": lambda x, p: x @ p[:2]}, RuntimeError, "size"),
         ({"fun": lambda x, p: (x @ x, None, x[p > 0])}, ValueError, "same shapes"),
+        ({"fun": lambda x, p: x.detach() @ p}, ValueError, "depends on x"),
+        ({"fun": lambda x, p: x @ torch.rand_like(p)}, ValueError, "random numbers"),
         ({"x0": torch.zeros(())}, ValueError, "batch axis"),
         ({"x0": torch.zeros(0, 3)}, ValueError, "no empty axis"),
         ({"x0": torch.zeros(2, 3).half()}, TypeError, "float32 or float64"),

@@ -1,6 +1,7 @@
 """The derivative of `argmin`: against differences and closed forms, and where there is none."""
 
 import math
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -71,10 +72,35 @@ def test_degenerate_points():
 
 def test_a_solution_without_second_derivatives_gets_zero_and_a_warning():
     p = double([0, 1]).requires_grad_()
-    with pytest.warns(TrustNLPWarning, match=r"second derivatives that are not finite \(at 0\)"):
+    with pytest.warns(TrustNLPWarning, match=r"no true second derivatives \(at 0\)"):
         found = argmin(lambda x, p: x**1.5 - p * x, double([0, 1]), p, lower=0, upper=double([0, 9]))
     assert found.success.all()
     torch.testing.assert_close(torch.autograd.grad(found.x.sum(), p)[0], double([0, 8 / 9]))
+
+
+def test_a_solution_on_a_kink_gets_zero_and_a_warning():
+    p = double([0.2, 3]).requires_grad_()
+    with pytest.warns(TrustNLPWarning, match=r"1 CONVERGED on a kink.*\(at 0\)"):
+        found = argmin(lambda x, p: (x - p) ** 2 + x.abs(), double([1, 1]), p)
+    torch.testing.assert_close(found.x, double([0, 2.5]), atol=1e-6, rtol=0)
+    torch.testing.assert_close(torch.autograd.grad(found.x.sum(), p)[0], double([0, 1]))
+
+
+@pytest.mark.parametrize("faulty", [False, True])
+def test_a_hand_written_backward_pass_is_checked(faulty):
+    class Square(torch.autograd.Function):
+        generate_vmap_rule = True
+        forward = staticmethod(lambda x: x * x)
+        setup_context = staticmethod(lambda ctx, inputs, _: ctx.save_for_backward(*inputs))
+
+        @staticmethod
+        def backward(ctx, cotangent):
+            return 2 * cotangent * (ctx.saved_tensors[0].detach() if faulty else ctx.saved_tensors[0])
+
+    p = double([1]).requires_grad_()
+    with pytest.warns(TrustNLPWarning, match="no true second") if faulty else nullcontext():
+        found = argmin(lambda x, p: (x - p) ** 2 + Square.apply(x) / 4, double([0]), p)
+    assert torch.autograd.grad(found.x.sum(), p)[0].item() == pytest.approx(0 if faulty else 0.8)
 
 
 def test_the_graph_does_not_grow_with_the_iterations():

@@ -17,7 +17,7 @@ from ..linalg.arrays import Array
 from ..method.termination import Tolerances
 from ..result import Status
 from .barrier import Barrier, Newton
-from .batch import marked, total
+from .batch import marked, top, total
 from .derivatives import Expansion, Graph, Plain, survey
 from .program import Instances, Program
 from .search import search
@@ -92,8 +92,8 @@ class Interior:
         return self.structure.expand(graph, earlier)
 
     def _assess(self, run: Running, at: Expansion, tolerances: Tolerances) -> Assessment:
-        multipliers = self.barrier.multipliers(run.point)
-        return assess(self.program, run.instances, at, multipliers, run.history, run.last_step, tolerances)
+        multipliers, left = self.barrier.multipliers(run.point), top(run.point.gaps * run.point.duals)
+        return assess(self.program, run.instances, at, multipliers, run.history, run.last_step, left, tolerances)
 
     def _verdicts(
         self, run: Running, at: Expansion, assessment: Assessment, indefinite: Tensor, iteration: int

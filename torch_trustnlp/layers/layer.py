@@ -14,18 +14,21 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 from torch.utils._pytree import tree_map_only
 
 from ..linalg.arrays import Array
 from ..method.termination import Tolerances
 from ..options import Options, require_number
 from ..problem.backends import EAGER, FULL_PRECISION, PLAIN_ATTENTION, QUIET_BATCHING
+from ..problem.graph import DOUBTFUL
 from ..result import Status, TrustNLPWarning
 from . import routes
 from .arguments import checked_instances, checked_start, crossed_bounds, flat, warmed
 from .batch import indices, total
 from .interior import Limits
 from .program import Instances, Program
+from .routes import Group
 from .solutions import CODES, STATUSES, Outcome, Solutions
 from .state import inside
 
@@ -72,14 +75,16 @@ def argmin(
         limits = Limits(Tolerances(options, program.eps), iterations, deadline)
         with _settings(program.device):
             with torch.no_grad():
-                outcome, usable, captured = _start(program, given.detached(), warm_start)
+                outcome, usable, nodes = _start(program, given.detached(), warm_start)
                 groups = list(routes.solve(program, given.detached(), outcome, np.flatnonzero(usable), limits))
             codes = outcome.status[:, 0].cpu().numpy()
+            captured = [node.variable for node in nodes if hasattr(node, "variable")]
             sources = [value for value in (*captured, *given.inputs, given.lower, given.upper) if value.requires_grad]
             rough = np.zeros_like(usable)
             if wanted and sources:
                 solved = codes == CODES[Status.CONVERGED]
-                groups = [group._replace(places=group.places[solved[group.places]]) for group in groups]
+                trusted = not any(isinstance(node, BackwardCFunction) or node.name() in DOUBTFUL for node in nodes)
+                groups = [Group(g.places[solved[g.places]], g.structure, g.smooth and trusted) for g in groups]
                 parts = [routes.tie(program, given, outcome, group, options.memory_budget) for group in groups]
                 outcome, tied = _attached(outcome, [part for part in parts if part], sources)
                 rough = solved & ~tied
@@ -99,8 +104,8 @@ def _settings(device: torch.device) -> Iterator[None]:
         yield
 
 
-def _start(program: Program, instances: Instances, earlier: object) -> tuple[Outcome, Array, list[Tensor]]:
-    """Each instance's start, whether `fun` is defined there, and the leaves that `fun` closes over."""
+def _start(program: Program, instances: Instances, earlier: object) -> tuple[Outcome, Array, list[Any]]:
+    """Each instance's start, whether `fun` is defined there, and the nodes of its graph other than x."""
     crossed, x0 = crossed_bounds(instances), flat(program.nest.tensors, len(instances.lower))
     x = program.representable(inside(x0, instances), instances).requires_grad_()
     with torch.enable_grad():
@@ -110,17 +115,21 @@ def _start(program: Program, instances: Instances, earlier: object) -> tuple[Out
     usable = (objective + total(rows) + total(x))[:, 0].isfinite() & ~crossed
     if earlier is not None:
         outcome = warmed(outcome, earlier, program).where(usable[:, None], outcome)
-    return outcome, usable.cpu().numpy(), [leaf for leaf in _leaves(objective, rows) if leaf is not x]
+    nodes, defined = _nodes(objective, rows), usable.cpu().numpy()
+    others = [node for node in nodes if getattr(node, "variable", None) is not x]
+    if len(others) == len(nodes) and defined.any():
+        raise ValueError("nothing that fun returns depends on x: compute it from x, without .detach() or no_grad")
+    return outcome, defined, others
 
 
-def _leaves(*outputs: Tensor) -> list[Tensor]:
+def _nodes(*outputs: Tensor) -> list[Any]:
     stack: list[Any] = [output.grad_fn for output in outputs]
     seen: dict[Any, None] = {}
     while stack:
         if (node := stack.pop()) is not None and node not in seen:
             seen[node] = None
             stack += [child for child, _ in node.next_functions]
-    return [node.variable for node in seen if hasattr(node, "variable")]
+    return list(seen)
 
 
 def _attached(outcome: Outcome, parts: list[routes.Tied], sources: list[Tensor]) -> tuple[Outcome, Array]:
@@ -140,7 +149,7 @@ def _warn(codes: Array, usable: Array, rough: Array) -> None:
     kinds = {status.name: usable & (codes == CODES[status]) for status in STATUSES if status is not Status.CONVERGED}
     kinds["INFEASIBLE, with bounds that cross or are NaN"] = ~usable & (codes == CODES[Status.INFEASIBLE])
     kinds["STALLED, with fun not finite at the start"] = ~usable & (codes == CODES[Status.STALLED])
-    kinds["solved, but with second derivatives that are not finite"] = rough
+    kinds["CONVERGED on a kink, or where fun has no true second derivatives"] = rough
     found = {kind: np.flatnonzero(members) for kind, members in kinds.items() if members.any()}
     if found:
         parts = [

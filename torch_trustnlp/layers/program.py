@@ -91,6 +91,11 @@ class Program:
         except Exception as error:
             if is_fault(error):
                 raise
+            if "random operation" in str(error):
+                raise ValueError(
+                    "fun draws random numbers, so it has no fixed minimum: draw them outside and pass them as an "
+                    "input, and put modules with dropout in eval mode"
+                ) from error
             cause, about_values = first_line(error), leaves_domain(error) and "vmap" not in str(error)
         else:
             return values

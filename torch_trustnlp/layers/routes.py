@@ -17,7 +17,7 @@ from .batch import indices, total
 from .derivatives import Graph, Known, Plain, Structure
 from .interior import Interior, Limits
 from .program import Instances, Program
-from .sensitivity import differentiable
+from .sensitivity import differentiable, matches_differences
 from .single import solve_alone, sparse_structure
 from .solutions import CODES, Outcome
 
@@ -30,6 +30,7 @@ class Group(NamedTuple):
 
     places: Array
     structure: Structure | None
+    smooth: bool  # whether a success implies second derivatives: `minimize` also succeeds on kinks
 
 
 class Tied(NamedTuple):
@@ -50,19 +51,22 @@ def solve(program: Program, instances: Instances, outcome: Outcome, places: Arra
         own, start = instances.take(index), outcome.take(index)
         if alone:
             outcome.put(index, solve_alone(program, own, start.x, limits))
-            yield Group(part, None)
+            yield Group(part, None, smooth=False)
         else:
             method = Interior(program, own, start, limits._replace(iterations=min(limits.iterations, PATIENCE)))
-            outcome.put(index, _finished(program, own, start.x, method.solve(), limits))
-            yield Group(part, method.structure)
+            found = method.solve()
+            handed = _hand_over(program, own, start.x, found, limits)
+            outcome.put(index, found)
+            yield Group(part[~handed], method.structure, smooth=True)
+            yield Group(part[handed], Plain(), smooth=False)
 
 
 def _dense_bytes(program: Program, size: int) -> int:
     return 8 * DENSE_COPIES * size * (size + program.layout.size)
 
 
-def _finished(program: Program, instances: Instances, starts: Tensor, outcome: Outcome, limits: Limits) -> Outcome:
-    """Hand the instances that the batch has left undecided to the full method, from their start."""
+def _hand_over(program: Program, instances: Instances, starts: Tensor, outcome: Outcome, limits: Limits) -> Array:
+    """Give the full method the instances that the batch has left undecided, from their start. Returns which."""
     undecided = (outcome.status == CODES[Status.STALLED]) | (outcome.status == CODES[Status.MAX_ITER])
     # With no step taken, the start has no finite derivatives.
     left = ((limits.iterations - outcome.iterations) * (undecided & (outcome.iterations > 0)))[:, 0].cpu().numpy()
@@ -74,11 +78,11 @@ def _finished(program: Program, instances: Instances, starts: Tensor, outcome: O
             continue
         found.iterations.add_(limits.iterations - steps)
         outcome.put(index, found)
-    return outcome
+    return left > 0
 
 
 def tie(program: Program, instances: Instances, outcome: Outcome, group: Group, budget: int) -> Tied | None:
-    """The solutions of `group` with their graph, except where the second derivatives are not finite.
+    """The solutions of `group` with their graph, except where `fun` has no second derivatives.
 
     The graph holds these instances alone. A zero cotangent would not keep another's NaN out of shared parameters.
     """
@@ -95,8 +99,10 @@ def tie(program: Program, instances: Instances, outcome: Outcome, group: Group, 
     graph = Graph(program, x, multipliers, own.inputs)
     at, wrong = (structure or Plain()).expand(graph)
     finite = (total(at.residual) + total(at.hessian.entries) + total(at.jacobian.entries)).isfinite()
-    misjudged, smooth = torch.cat([wrong, finite], 1).cpu().numpy().T
-    if misjudged.any() or not smooth.all():
-        return tie(program, instances, outcome, Group(group.places[smooth], Plain()), budget)
+    if not group.smooth:
+        finite &= wrong | matches_differences(program, own.detached(), at, multipliers)
+    misjudged, kept = torch.cat([wrong, finite], 1).cpu().numpy().T
+    if misjudged.any() or not kept.all():
+        return tie(program, instances, outcome, Group(group.places[kept], Plain(), group.smooth), budget)
     equalities, sparse = program.layout.equalities, isinstance(structure, Known)
     return Tied(group.places, *differentiable(graph, at, multipliers, own, equalities, sparse=sparse))

@@ -11,21 +11,23 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from ..linalg.arrays import EPS, to_device, to_host
-from .batch import marked
+from ..linalg.arrays import EPS, normal_like, to_device, to_host
+from ..linalg.matrices import Matrix
+from ..linalg.saddle import SparseSaddle
+from .batch import marked, positive, top
 from .derivatives import Expansion, Graph
 from .matrices import Matrices, Sparse
 from .newton import PINNED, SOFTNESS, System, softness
-from .program import Instances
+from .program import Instances, Program
 from .state import Units, is_held, pull_at, widths_of
 
 SOLVES = 3  # each takes a factor of about SOFTNESS off the error
+SHIFT_GROWTH = 10.0  # between tries to factorise a sparse K that lacks the inertia of a strict minimum
+AGREEMENT = 0.1  # with a difference of gradients, against the terms of the product: far above truncation
 
 Solver = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -63,22 +65,45 @@ class Conditions:
         return partial(self.system.solve, factor)
 
     def sparse_solver(self) -> Solver:
-        """For a single instance, on the host."""
+        """For a single instance, by the sparse route's factorisation. It wants entries of size 1, on the host."""
         system, size = self.system, self.metric.shape[1]
-        hessian, jacobian = _compressed(system.hessian), _compressed(system.jacobian)
-        diagonal = sparse.diags_array(np.concatenate([to_host(system.primal[0]), -to_host(system.dual[0])]))
-        factors = splu((sparse.block_array([[hessian, jacobian.T], [jacobian, None]]) + diagonal).tocsc())
+        widths = (system.hessian.diagonal().abs() + self.metric).rsqrt()
+        lengths = positive(system.jacobian.magnitudes.times(widths)).reciprocal()
+        matrices = _scaled(system.hessian, widths, widths), _scaled(system.jacobian, lengths, widths)
+        saddle, scales = SparseSaddle(*matrices), to_host(torch.cat([widths[0], lengths[0]]))
+        saddle.load(*matrices)
+        primal, dual = PINNED * to_host(self.held[0]), PINNED * to_host(~self.active[0])
+        shift = 0.0
+        while not saddle.factorise(primal + shift, dual) and shift < PINNED:
+            shift = SHIFT_GROWTH * shift or SOFTNESS
 
         def solve(upper: Tensor, lower: Tensor) -> tuple[Tensor, Tensor]:
-            solution = to_device(factors.solve(to_host(torch.cat([upper[0], lower[0]]))), upper)[None]
+            target = scales * to_host(torch.cat([upper[0], lower[0]]))
+            solution = to_device(scales * saddle.solve(target, SOFTNESS), upper)[None]
             return solution[:, :size], solution[:, size:]
 
         return solve
 
 
-def _compressed(matrices: Matrices) -> Any:
+def _scaled(matrices: Matrices, of_rows: Tensor, of_columns: Tensor) -> Matrix:
     assert isinstance(matrices, Sparse)
-    return sparse.csr_array((to_host(matrices.entries[0]), matrices.pattern.host), (matrices.height, matrices.width))
+    pattern = matrices.pattern
+    entries = to_host(matrices.entries[0] * of_rows[0, pattern.rows] * of_columns[0, pattern.columns])
+    return sparse.csr_array((entries, pattern.host), (matrices.height, matrices.width))
+
+
+@torch.no_grad()
+def matches_differences(program: Program, instances: Instances, at: Expansion, multipliers: Tensor) -> Tensor:
+    """Whether H predicts how the gradient changes around x. Not so on a kink, or after a faulty backward pass."""
+    share, widths = program.eps ** (1 / 3), widths_of(at.x)  # the best step for a central difference
+    room = (at.x - instances.lower).minimum(instances.upper - at.x)
+    step = share * widths.minimum(room) * normal_like(at.x, 0).sign()
+    ahead, behind = (program.representable(at.x + sign * step, instances) for sign in (1, -1))
+    gradients = [Graph(program, x, multipliers, instances.inputs).residual for x in (ahead, behind)]
+    predicted = at.hessian.times(ahead - behind)
+    terms = at.gradient.abs() + at.jacobian.magnitudes.transposed_times(multipliers.abs())
+    allowed = AGREEMENT * at.hessian.magnitudes.times(step.abs()) + share**2 * top(terms * widths) / widths
+    return top(((gradients[0] - gradients[1] - predicted).abs() - allowed) * room.clamp(max=1)) <= 0
 
 
 class _Implicit(torch.autograd.Function):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
@@ -63,7 +64,8 @@ def sparse_structure(
     if (pattern := find_pattern(problem.evaluate_start(start))) is None:
         return None
     try:
-        hessian, jacobian, _ = differentiate(problem.evaluate_start(start), pattern, to_host(multipliers[0]))
+        with np.errstate(invalid="ignore"):  # its check divides 0 by 0 in an empty row
+            hessian, jacobian, _ = differentiate(problem.evaluate_start(start), pattern, to_host(multipliers[0]))
     except NotSparseError:
         return None
     return Known(_on_device(hessian, x), _on_device(jacobian, x))

@@ -18,6 +18,8 @@ from .batch import Batch, positive, top, total
 from .derivatives import Expansion
 from .program import Instances, Program
 
+SHARP = 1e-3  # of the tolerance: a barrier moves x by up to the root of its weight, and blurs the active set
+
 
 @dataclass(frozen=True)
 class History(Batch):
@@ -68,9 +70,13 @@ def assess(
     multipliers: Tensor,
     history: History,
     last_step: Tensor,
+    barrier: Tensor,
     tolerances: Tolerances,
 ) -> Assessment:
-    """The KKT test: as a whole, then entry by entry, at a point that the `last_step` has shown to be settled."""
+    """The KKT test: as a whole, then entry by entry, at a point that has settled.
+
+    It has if the `last_step` was short and little is left of the `barrier`, the largest gap times its dual.
+    """
     cut, slopes, bends = program.layout.equalities, at.jacobian.magnitudes, at.hessian.magnitudes
     extent, gradient = at.x.abs(), top(at.gradient.abs())
     sloped = gradient > 0  # where the objective is flat, no multiplier is needed
@@ -102,6 +108,7 @@ def assess(
     balanced = top(unsupported.abs() * unblocked - allowed * terms) <= noise
     widest = top(history.x)
     settled = top(last_step.abs() - settling(tolerances) * history.x.maximum(FORMER * widest)) <= 0
+    settled &= barrier <= SHARP * tolerances.optimality * scale
 
     converged = feasible & (optimality <= tolerances.optimality) & balanced & (settled | tolerances.last_resort)
     fall = UNBOUNDED_FALL[tolerances.double] * (history.first_objective.abs() + history.reference)
