@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.arrays import Array
+from ..method.gauge import STATIONARY
 from ..method.termination import Tolerances
 from ..result import Status
 from .barrier import Barrier, Newton
@@ -89,7 +90,9 @@ class Interior:
         self, x: Tensor, multipliers: Tensor, instances: Instances, earlier: Expansion | None
     ) -> tuple[Expansion, Tensor]:
         graph = Graph(self.program, self.program.representable(x, instances), multipliers, instances.inputs)
-        return self.structure.expand(graph, earlier)
+        at, misjudged = self.structure.expand(graph, earlier)
+        # A norm has no curvature at 0, which is a common start. A step can do without it.
+        return replace(at, hessian=replace(at.hessian, entries=at.hessian.entries.nan_to_num(0, 0, 0))), misjudged
 
     def _assess(self, run: Running, at: Expansion, tolerances: Tolerances) -> Assessment:
         multipliers, left = self.barrier.multipliers(run.point), top(run.point.gaps * run.point.duals)
@@ -100,15 +103,17 @@ class Interior:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Each instance's status, whether it can get no further, and whether it begins or ends restoration."""
         control, violations = run.control, self.program.violations(at.rows)
-        restored = control.restoring & (assessment.feasible | (distance(violations, run.units) <= control.goal))
+        remaining = distance(violations, run.units)
+        restored = control.restoring & (assessment.feasible | (remaining <= control.goal))
         blocked = ~control.restoring & ~assessment.feasible & (control.troubles >= TROUBLES)
         least = violation_is_stationary(violations, run.instances, at, run.units.rows) & ~indefinite
+        least &= control.restoring & ~restored
         finite = (at.objective + total(at.residual) + total(at.rows)).abs() < torch.inf
         stuck = (control.idle >= IDLE_STEPS) & ~blocked & finite
         status = torch.full_like(stuck, self._limit(iteration), dtype=torch.int64)
         for holds, verdict in (
-            (stuck, Status.STALLED),
-            (control.restoring & ~restored & least, Status.INFEASIBLE),
+            (stuck | least, Status.STALLED),
+            (least & (remaining > STATIONARY), Status.INFEASIBLE),  # a smaller violation may be poor conditioning
             (assessment.unbounded, Status.UNBOUNDED),
             (assessment.converged, Status.CONVERGED),
             (~finite, Status.STALLED),

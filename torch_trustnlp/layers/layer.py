@@ -149,7 +149,7 @@ def _warn(codes: Array, usable: Array, rough: Array) -> None:
     kinds = {status.name: usable & (codes == CODES[status]) for status in STATUSES if status is not Status.CONVERGED}
     kinds["INFEASIBLE, with bounds that cross or are NaN"] = ~usable & (codes == CODES[Status.INFEASIBLE])
     kinds["STALLED, with fun not finite at the start"] = ~usable & (codes == CODES[Status.STALLED])
-    kinds["CONVERGED on a kink, or where fun has no true second derivatives"] = rough
+    kinds["CONVERGED on a kink or a saddle, or where fun has no true second derivatives"] = rough
     found = {kind: np.flatnonzero(members) for kind, members in kinds.items() if members.any()}
     if found:
         parts = [

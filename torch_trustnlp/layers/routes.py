@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from ..linalg.arrays import Array
 from ..method.selection import ALWAYS_DENSE, DENSE_COPIES
 from ..result import Status
 from .batch import indices, total
+from .conditions import Conditions
 from .derivatives import Graph, Known, Plain, Structure
 from .interior import Interior, Limits
 from .program import Instances, Program
@@ -71,6 +73,8 @@ def _hand_over(program: Program, instances: Instances, starts: Tensor, outcome: 
     # With no step taken, the start has no finite derivatives.
     left = ((limits.iterations - outcome.iterations) * (undecided & (outcome.iterations > 0)))[:, 0].cpu().numpy()
     for place in np.flatnonzero(left):
+        if time.perf_counter() >= limits.deadline:
+            break
         index, steps = indices(np.array([place]), starts), int(left[place])
         try:
             found = solve_alone(program, instances.take(index), starts[index], limits._replace(iterations=steps))
@@ -82,7 +86,7 @@ def _hand_over(program: Program, instances: Instances, starts: Tensor, outcome: 
 
 
 def tie(program: Program, instances: Instances, outcome: Outcome, group: Group, budget: int) -> Tied | None:
-    """The solutions of `group` with their graph, except where `fun` has no second derivatives.
+    """The solutions of `group` with their graph, except those that have no derivative.
 
     The graph holds these instances alone. A zero cotangent would not keep another's NaN out of shared parameters.
     """
@@ -98,11 +102,12 @@ def tie(program: Program, instances: Instances, outcome: Outcome, group: Group, 
         )
     graph = Graph(program, x, multipliers, own.inputs)
     at, wrong = (structure or Plain()).expand(graph)
-    finite = (total(at.residual) + total(at.hessian.entries) + total(at.jacobian.entries)).isfinite()
+    conditions = Conditions(program, own.detached(), at, multipliers, sparse=isinstance(structure, Known))
+    sound = conditions.sound & (total(at.residual) + total(at.hessian.entries) + total(at.jacobian.entries)).isfinite()
     if not group.smooth:
-        finite &= wrong | matches_differences(program, own.detached(), at, multipliers)
-    misjudged, kept = torch.cat([wrong, finite], 1).cpu().numpy().T
+        sound &= matches_differences(program, own.detached(), at, multipliers)
+    misjudged, kept = torch.cat([wrong, sound | wrong], 1).cpu().numpy().T
     if misjudged.any() or not kept.all():
-        return tie(program, instances, outcome, Group(group.places[kept], Plain(), group.smooth), budget)
-    equalities, sparse = program.layout.equalities, isinstance(structure, Known)
-    return Tied(group.places, *differentiable(graph, at, multipliers, own, equalities, sparse=sparse))
+        rest = Group(group.places[kept], Plain() if misjudged.any() else group.structure, group.smooth)
+        return tie(program, instances, outcome, rest, budget)
+    return Tied(group.places, *differentiable(graph, conditions, own))

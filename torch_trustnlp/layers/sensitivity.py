@@ -7,89 +7,19 @@ conditions, and autograd carries that on to whatever `fun` has used. The objecti
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
-from scipy import sparse
 from torch import Tensor
 
-from ..linalg.arrays import EPS, normal_like, to_device, to_host
-from ..linalg.matrices import Matrix
-from ..linalg.saddle import SparseSaddle
-from .batch import marked, positive, top
+from ..linalg.arrays import normal_like
+from .batch import top
+from .conditions import Conditions
 from .derivatives import Expansion, Graph
-from .matrices import Matrices, Sparse
-from .newton import PINNED, SOFTNESS, System, softness
 from .program import Instances, Program
-from .state import Units, is_held, pull_at, widths_of
+from .state import widths_of
 
-SOLVES = 3  # each takes a factor of about SOFTNESS off the error
-SHIFT_GROWTH = 10.0  # between tries to factorise a sparse K that lacks the inertia of a strict minimum
 AGREEMENT = 0.1  # with a difference of gradients, against the terms of the product: far above truncation
-
-Solver = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-
-
-class Conditions:
-    """K for solved instances. An entry on a bound is too stiff to move, and an inactive row too soft to matter."""
-
-    def __init__(self, at: Expansion, multipliers: Tensor, instances: Instances, equalities: int) -> None:
-        units = Units.at(at)
-        pull = pull_at(at, units.objective)
-        self.residual, self.held = at.residual, is_held(at.x, at.residual, instances, pull)
-        self.active = multipliers * units.rows.square() > -pull * at.rows
-        self.active[:, :equalities] = True
-        self.metric = pull / widths_of(at.x).square()
-        primal = self.metric * (SOFTNESS + PINNED * self.held.double())
-        stiffness = at.hessian.diagonal().abs() + self.metric + primal
-        least = SOFTNESS * units.rows.square() / pull
-        dual = (softness(at.jacobian.magnitudes, stiffness) + EPS * least).where(self.active, PINNED * least)
-        self.system = System(at.hessian, at.jacobian, primal, dual)
-
-    def adjoint(self, cotangent: Tensor, solve: Solver) -> tuple[Tensor, Tensor, Tensor]:
-        """Both parts of K⁻¹ [cotangent; 0], and what is left of the cotangent for the bounds to carry."""
-        hessian, jacobian = self.system.hessian, self.system.jacobian
-        u, w, left = torch.zeros_like(cotangent), torch.zeros_like(self.system.dual), cotangent
-        for _ in range(SOLVES):
-            more = solve(left * ~self.held, -jacobian.times(u) * self.active)
-            u, w = (u + more[0]) * ~self.held, (w + more[1]) * self.active
-            left = cotangent - hessian.times(u) - jacobian.transposed_times(w)
-        return u, w, left
-
-    def dense_solver(self) -> Solver:
-        factor, failed = self.system.factorise()
-        if len(chosen := marked(failed.cpu().numpy(), factor)):
-            factor[chosen] = self.system.take(chosen).convexify(self.metric[chosen])
-        return partial(self.system.solve, factor)
-
-    def sparse_solver(self) -> Solver:
-        """For a single instance, by the sparse route's factorisation. It wants entries of size 1, on the host."""
-        system, size = self.system, self.metric.shape[1]
-        widths = (system.hessian.diagonal().abs() + self.metric).rsqrt()
-        lengths = positive(system.jacobian.magnitudes.times(widths)).reciprocal()
-        matrices = _scaled(system.hessian, widths, widths), _scaled(system.jacobian, lengths, widths)
-        saddle, scales = SparseSaddle(*matrices), to_host(torch.cat([widths[0], lengths[0]]))
-        saddle.load(*matrices)
-        primal, dual = PINNED * to_host(self.held[0]), PINNED * to_host(~self.active[0])
-        shift = 0.0
-        while not saddle.factorise(primal + shift, dual) and shift < PINNED:
-            shift = SHIFT_GROWTH * shift or SOFTNESS
-
-        def solve(upper: Tensor, lower: Tensor) -> tuple[Tensor, Tensor]:
-            target = scales * to_host(torch.cat([upper[0], lower[0]]))
-            solution = to_device(scales * saddle.solve(target, SOFTNESS), upper)[None]
-            return solution[:, :size], solution[:, size:]
-
-        return solve
-
-
-def _scaled(matrices: Matrices, of_rows: Tensor, of_columns: Tensor) -> Matrix:
-    assert isinstance(matrices, Sparse)
-    pattern = matrices.pattern
-    entries = to_host(matrices.entries[0] * of_rows[0, pattern.rows] * of_columns[0, pattern.columns])
-    return sparse.csr_array((entries, pattern.host), (matrices.height, matrices.width))
 
 
 @torch.no_grad()
@@ -108,28 +38,22 @@ def matches_differences(program: Program, instances: Instances, at: Expansion, m
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, conditions: Conditions, solver: Callable[[], Solver], at: Expansion, *_: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        ctx.conditions, ctx.solver = conditions, solver
-        return at.x.clone(), at.objective.clone()
+    def forward(ctx: Any, conditions: Conditions, *_: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.conditions = conditions
+        return conditions.at.x.clone(), conditions.at.objective.clone()
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError("argmin has first derivatives only: differentiate it without create_graph=True")
         conditions, (of_x, of_objective) = ctx.conditions, cotangents
-        u, w, left = conditions.adjoint(of_x, ctx.solver())
-        of_bounds, below = (left + of_objective * conditions.residual) * conditions.held, conditions.residual > 0
-        return None, None, None, -u, -w, of_objective, of_bounds * below, of_bounds * ~below
+        (u, w, left), forces = conditions.adjoint(of_x), conditions.at.residual
+        of_bounds = (left + of_objective * forces) * conditions.held
+        return None, -u, -w, of_objective, of_bounds * (forces > 0), of_bounds * (forces <= 0)
 
 
-def differentiable(
-    graph: Graph, at: Expansion, multipliers: Tensor, instances: Instances, equalities: int, *, sparse: bool
-) -> tuple[Tensor, Tensor]:
+def differentiable(graph: Graph, conditions: Conditions, instances: Instances) -> tuple[Tensor, Tensor]:
     """x and the objective, tied to the bounds and to all that `graph` was computed from."""
-    conditions = Conditions(at, multipliers, instances.detached(), equalities)
-    solver = conditions.sparse_solver if sparse else conditions.dense_solver
     terms = graph.residual, graph.rows, graph.lagrangian, instances.lower, instances.upper
-    tied: tuple[Tensor, Tensor] = _Implicit.apply(conditions, solver, at, *terms)  # type: ignore[no-untyped-call]
+    tied: tuple[Tensor, Tensor] = _Implicit.apply(conditions, *terms)  # type: ignore[no-untyped-call]
     return tied
