@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -44,7 +44,7 @@ def argmin(
     warm_start: Solutions | None = None,
     tol: float | None = None,
     feasibility_tol: float | None = None,
-    max_iter: int = 500,
+    max_iter: int | Literal["auto"] | None = "auto",
     max_time: float | None = None,
     memory_budget: int = Options.memory_budget,
 ) -> Solutions:
@@ -59,20 +59,19 @@ def argmin(
         lower, upper: bounds that broadcast to `x0`.
         warm_start: an earlier result. Its successes start from their solutions and multipliers, in place of `x0`.
         tol, feasibility_tol: as in `TrustRegionNLP`.
-        max_iter: the most steps for any instance.
+        max_iter: the most steps for any instance, or None. "auto" is 100, or that of `minimize` for a large problem.
         max_time: seconds after which no new step begins, or None.
         memory_budget: bytes for the matrices of one iteration. A batch that needs more is solved in parts.
     """
     if not callable(fun):
         raise TypeError(f"fun must be a function of x and the inputs that returns f or (f, h, g), not {fun!r:.60}")
     options = Options(tol=tol, feasibility_tol=feasibility_tol, memory_budget=memory_budget)
-    iterations = int(require_number("max_iter", max_iter, 0))
     seconds = math.inf if max_time in (None, math.inf) else require_number("max_time", max_time, 0)
     wanted, deadline = torch.is_grad_enabled(), time.perf_counter() + seconds
     with torch.inference_mode(False), torch.set_grad_enabled(wanted):
         nest = checked_start(x0)
         program, given = Program(fun, nest), checked_instances(nest, inputs, lower, upper)
-        limits = Limits(Tolerances(options, program.eps), iterations, deadline)
+        limits = Limits(Tolerances(options, program.eps), routes.most_steps(max_iter, given), deadline)
         with _settings(program.device):
             with torch.no_grad():
                 outcome, usable, nodes = _start(program, given.detached(), warm_start)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import sys
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,8 @@ from torch import Tensor
 
 from ..linalg.arrays import Array
 from ..method.selection import ALWAYS_DENSE, DENSE_COPIES
+from ..optimizer import DEFAULT_MAX_ITER
+from ..options import require_number
 from ..result import Status
 from .batch import indices, total
 from .conditions import Conditions
@@ -24,7 +28,7 @@ from .single import solve_alone, sparse_structure
 from .solutions import CODES, Outcome
 
 LARGE = 400  # variables, beyond which a dense factorisation costs more than a whole step of `minimize`
-PATIENCE = 100  # iterations in the batch: several times the usual number
+PATIENCE = 100  # iterations in the batch: several times the usual number, and the most that one may cost all others
 
 
 class Group(NamedTuple):
@@ -43,10 +47,21 @@ class Tied(NamedTuple):
     objective: Tensor
 
 
+def is_large(instances: Instances) -> bool:
+    """Whether they are better solved one by one."""
+    count, size = instances.lower.shape
+    return size > (LARGE if count > 1 else ALWAYS_DENSE)
+
+
+def most_steps(max_iter: object, instances: Instances) -> int:
+    if isinstance(max_iter, str) and max_iter == "auto":
+        return DEFAULT_MAX_ITER if is_large(instances) else PATIENCE
+    return sys.maxsize if max_iter is None else int(require_number("max_iter", max_iter, 0))
+
+
 def solve(program: Program, instances: Instances, outcome: Outcome, places: Array, limits: Limits) -> Iterator[Group]:
     """Overwrite the start in `outcome` for these instances, a group at a time."""
-    count, size = outcome.x.shape
-    alone = size > (LARGE if count > 1 else ALWAYS_DENSE)
+    size, alone = outcome.x.shape[1], is_large(instances)
     at_once = 1 if alone else max(1, limits.tolerances.options.memory_budget // _dense_bytes(program, size))
     for part in np.array_split(places, math.ceil(len(places) / at_once)) if len(places) else []:
         index = indices(part, outcome.x)
@@ -80,8 +95,10 @@ def _hand_over(program: Program, instances: Instances, starts: Tensor, outcome: 
             found = solve_alone(program, instances.take(index), starts[index], limits._replace(iterations=steps))
         except ValueError:  # it refuses a start without values or derivatives, and the batch's verdict stands
             continue
-        found.iterations.add_(limits.iterations - steps)
-        outcome.put(index, found)
+        # Cut short on its way from the start, it may be much further from a solution than the batch was.
+        cut = (found.status == CODES[Status.MAX_ITER]) | (found.status == CODES[Status.MAX_TIME])
+        spent = found.iterations + (limits.iterations - steps)
+        outcome.put(index, replace(outcome.take(index).where(cut, found), status=found.status, iterations=spent))
     return left > 0
 
 
