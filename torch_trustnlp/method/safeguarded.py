@@ -18,7 +18,7 @@ from ..problem.problem import Point
 from ..problem.sparsity import Pattern
 from .balance import settling
 from .composite import WILD, CompositeStep, composite_step
-from .escape import escape, jump
+from .escape import dislodge, escape, forget_jumps, jump
 from .exact import DEGENERATE, ExactMethod, ExactState, row_sizes
 from .feasibility import feasibility_step, violation_curvature, violation_hints, violation_is_stationary
 from .iteration import Step
@@ -34,6 +34,7 @@ PHASES = 8  # feasibility phases in one attempt
 RUNAWAY = 1e8  # growth of x at which an infeasible run is taken to be chasing the objective to infinity
 # Multipliers diverge if, from LARGE times the objective's pull on, they grow by GROWTH in so many steps.
 LARGE, GROWTH, DIVERGING_STEPS = 100.0, 1.2, 5
+STIFFEST = 1e3  # in model units: the region then still holds any step that the curvature allows
 SPARE = 100.0  # a variable's unit is reduced only where that is this far off
 
 
@@ -93,6 +94,7 @@ class Safeguarded(ExactMethod):
 
     def adapt(self, point: Point) -> None:
         old = self.state
+        forget_jumps(point.problem.ledger)
         fresh = self.start(point, self.options, old.curvature, old.pattern, factored=old.factored)
         radius = max(old.radius, RESTORED)
         self.state = replace(fresh, radius=radius, multipliers=old.multipliers, secant_hessian=old.secant_hessian)
@@ -157,16 +159,21 @@ class Safeguarded(ExactMethod):
             self._begin_phase(point, VIOLATION_CAP)
         elif state.origin is not None:
             x = point.parameters.move_inside(to_device(state.origin, point.x), from_boundary=True)
-            self._jump, state.origin = jump(point, point.problem.evaluate(x), self._land_at_origin), None
+            self._jump, state.origin = jump(point, point.problem.evaluate(x), self._land_afresh), None
         else:
-            model = self._model_at(point)
-            if not violation_is_stationary(model, to_host(state.extremes.x)) or self._reset_tried:
-                return self.final_verdict(point, state.multipliers)
-            weights = to_device(state.weights, point.constraints)
-            self._jump = escape(point, weights, violation_hints(model, point), self._land_restoring)
+            model, weights = self._model_at(point), to_device(state.weights, point.constraints)
+            if stationary := violation_is_stationary(model, to_host(state.extremes.x)) and not self._reset_tried:
+                self._jump = escape(point, weights, violation_hints(model, point), self._land_restoring)
+                self._reset_tried = self._jump is not None
+            units = to_device(state.floors * np.ones(len(point.x)), point.x)
+            self._jump = self._jump or dislodge(point, weights, units, self._land_afresh)
             if self._jump is None:
-                return infeasible(assessment, point, weights)
-            self._reset_tried, state.radius, state.futile_steps = True, 1.0, 0
+                return (
+                    infeasible(assessment, point, weights)
+                    if stationary
+                    else self.final_verdict(point, state.multipliers)
+                )
+            state.radius, state.futile_steps = 1.0, 0
         return None
 
     def _model_at(self, point: Point, *, interior: bool = False) -> Model:
@@ -182,7 +189,8 @@ class Safeguarded(ExactMethod):
         widths = np.maximum(state.floors, abs(local.x))
         if interior:
             widths = np.minimum(local.x - local.lower, local.upper - local.x).clip(1e-3 * widths, widths)
-        return Units(1 / (state.reference or 1.0), state.weights, widths * shares(point) * (local.lower < local.upper))
+        slope = state.reference or largest(state.extremes.gradient) or 1.0  # the start may be the objective's minimum
+        return Units(1 / slope, state.weights, widths * shares(point) * (local.lower < local.upper))
 
     def _build_model(self, point: Point) -> tuple[Model, Matrix]:
         state, local = self.state, self.local(point)
@@ -196,6 +204,10 @@ class Safeguarded(ExactMethod):
             # Variables that nothing depends on stay exactly where they are.
             used = abs(local.gradient) + magnitudes(local.jacobian).sum(0) + magnitudes(hessian).sum(0) > 0
             units = units._replace(widths=units.widths * used)
+            if state.singular is not None:
+                # Curvature grows without limit towards such a bound, and would drown that of all other variables.
+                stiffness = abs(hessian.diagonal()) * units.objective * units.widths**2 * state.singular
+                units = units._replace(widths=units.widths / np.sqrt((stiffness / STIFFEST).clip(min=1)))
         model = self.model(point, units)
         return model, model.scaled(hessian)
 
@@ -237,8 +249,8 @@ class Safeguarded(ExactMethod):
             state.futile_steps += 1
         return trial
 
-    def _land_at_origin(self, trial: Point) -> Point | None:
-        """The objective may have led into a bad basin. The second attempt seeks feasibility first."""
+    def _land_afresh(self, trial: Point) -> Point | None:
+        """The objective may have led into a bad basin. A new attempt seeks feasibility first."""
         if not self.local(trial).finite:
             return None
         self.state.phases, self.state.reweighted = 0, False
