@@ -70,6 +70,29 @@ def test_degenerate_points():
     assert min(abs(touching), abs(touching - 1)) < 1e-6
 
 
+def test_the_active_set_does_not_depend_on_each_variables_unit():
+    prices, targets = torch.logspace(-4, 4, 6).double(), randn(64, 6).requires_grad_()
+    found = argmin(lambda x, p: (prices @ (x - p) ** 2, None, x - 0.5), torch.zeros_like(targets), targets, lower=0)
+    inside = (targets > 0) & (targets < 0.5)
+    torch.testing.assert_close(torch.autograd.grad(found.x.sum(), targets)[0], inside.double())
+
+
+def test_an_entropy_whose_solution_spans_many_orders_of_magnitude():
+    scores, weights = (6 * randn(64, 10)).requires_grad_(), randn(10)
+    found = argmin(lambda x, p: (x @ (x.log() - p), x.sum() - 1, None), torch.zeros_like(scores), scores, lower=0)
+    ours, exact = ((x, torch.autograd.grad((x @ weights).sum(), scores)) for x in (found.x, scores.softmax(1)))
+    torch.testing.assert_close(ours, exact, atol=1e-6, rtol=0)
+
+
+def test_a_tie_has_no_gradient_along_it():
+    costs = double([[1, 1, 2], [0, 0, 0], [1, 2, 3]]).requires_grad_()
+    total = double(1).requires_grad_()
+    found = argmin(lambda x, cost: (cost @ x, x.sum() - total, None), torch.zeros_like(costs), costs, lower=0)
+    of_costs, of_total = torch.autograd.grad(found.x[:, 0].sum(), [costs, total])
+    assert of_costs.abs().max() < 1e-6
+    assert of_total.item() == pytest.approx(1 / 2 + 1 / 3 + 1, abs=1e-4)
+
+
 def test_a_solution_without_second_derivatives_gets_zero_and_a_warning():
     p = double([0, 1]).requires_grad_()
     with pytest.warns(TrustNLPWarning, match=r"no true second derivatives \(at 0\)"):

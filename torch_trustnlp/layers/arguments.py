@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -99,7 +100,5 @@ def warmed(cold: Outcome, earlier: object, program: Program) -> Outcome:
             f"{x.device}, and this call has {len(like)} of {like.shape[1]} and {program.layout.size} on {like.device}"
         )
     status = torch.full_like(cold.status, CODES[Status.CONVERGED])
-    warm = Outcome(
-        x, multipliers, lower - upper, cold.objective, cold.violation, cold.optimality, status, cold.iterations
-    )
+    warm = replace(cold, x=x, multipliers=multipliers, forces=lower - upper, status=status)
     return warm.where(earlier.success[:, None], cold)

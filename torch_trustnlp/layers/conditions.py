@@ -16,14 +16,17 @@ from torch import Tensor
 from ..linalg.arrays import EPS, normal_like, to_device, to_host
 from ..linalg.matrices import Matrix
 from ..linalg.saddle import SparseSaddle
+from ..method.exact import NEAR
 from .batch import positive, top
 from .derivatives import Expansion
 from .matrices import Matrices, Sparse
 from .newton import PINNED, SOFTNESS, System, softness
 from .program import Instances, Program
-from .state import Units, is_held, pull_at, widths_of
+from .solutions import Outcome
+from .state import Units, widths_of
 
 SOLVES = 4  # of iterative refinement: each multiplies the error by the regularisation over the curvature
+FLAT = EPS**0.75  # the regularisation, against the metric: a curvature below it is taken for rounding
 UNSOLVED = 1e-3  # the share of the probe that may be left after them
 DAMPING = 1 / 3  # the power of eps that balances a damping against the rounding that it amplifies, eps / damping²
 
@@ -37,14 +40,13 @@ class Conditions:
     """
 
     def __init__(
-        self, program: Program, instances: Instances, at: Expansion, multipliers: Tensor, *, sparse: bool
+        self, program: Program, instances: Instances, at: Expansion, solution: Outcome, *, sparse: bool
     ) -> None:
-        units = Units.at(at)
-        pull = pull_at(at, units.objective)
-        self.at, self.held = at, is_held(at.x, at.residual, instances, pull)
-        self._active = multipliers * units.rows.square() > -pull * at.rows
+        self.at, self.held = at, (solution.forces != 0) | (instances.lower == instances.upper)
+        self._active = solution.active.clone()
         self._active[:, : program.layout.equalities] = True
-        self._metric, self._compliance = pull / widths_of(at.x).square(), units.rows.square() / pull
+        pull = _pull(at, ~self.held)
+        self._metric, self._compliance = pull / widths_of(at.x).square(), Units.at(at).rows.square() / pull
         factorised = self._sparse_solver if sparse else self._dense_solver
         self._solve, failed = factorised(torch.zeros_like(pull))
         self._damped = False
@@ -76,7 +78,7 @@ class Conditions:
 
     def _dense_solver(self, damping: Tensor) -> tuple[Solver, Tensor]:
         """And the instances for which K, with this share of the metric added, lacks the inertia of a minimum."""
-        at, primal = self.at, self._metric * (SOFTNESS + damping + PINNED * self.held.double())
+        at, primal = self.at, self._metric * (FLAT + damping + PINNED * self.held.double())
         rigid = softness(at.jacobian.magnitudes, at.hessian.diagonal().abs() + self._metric + primal)
         rigid += EPS * SOFTNESS * self._compliance
         # A flat direction's huge step has rounding errors, which stiff rows would turn into multipliers.
@@ -102,6 +104,14 @@ class Conditions:
             return solution[:, :size], solution[:, size:]
 
         return solve, torch.full_like(damping, not definite, dtype=torch.bool)
+
+
+def _pull(at: Expansion, free: Tensor) -> Tensor:
+    """The objective's unit on the free entries. The median keeps one stiff entry from making the others look flat."""
+    widths = widths_of(at.x)
+    slopes, bends = at.gradient.abs() * widths, at.hessian.diagonal().abs() * widths.square() * free
+    bend = positive(bends, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(0.0)
+    return positive(top(slopes * free).maximum(NEAR * bend), positive(top(slopes)))
 
 
 def _scaled(matrices: Matrices, of_rows: Tensor, of_columns: Tensor) -> Matrix:

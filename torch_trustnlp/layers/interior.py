@@ -23,8 +23,8 @@ from .derivatives import Expansion, Graph, Plain, survey
 from .program import Instances, Program
 from .search import search
 from .solutions import CODES, Outcome
-from .state import Running, begin, distance, first_point, is_held, pull_at, switched
-from .step import equations, predictor_corrector
+from .state import Running, begin, distance, first_point, switched
+from .step import Step, equations, predictor_corrector
 from .verdicts import Assessment, assess, violation_is_stationary
 
 TROUBLES = 5  # more bad steps than good ones: the linearised rows are then out of reach, and restoration begins
@@ -69,19 +69,18 @@ class Interior:
             if flags.misjudged.any():
                 self.structure = Plain()
                 continue
-            if flags.ended.any():
-                self._retire(run, at, assessment, status, flags, iteration)
-                if flags.ended.all():
-                    break
-                left, flags = marked(~flags.ended, factor), Flags(*(flag[~flags.ended] for flag in flags))
-                run, at, linear, indefinite = run.take(left), at.take(left), linear.take(left), indefinite[left]
-                factor = factor.mT.index_select(0, left).mT
             if flags.indefinite.any():
                 chosen = marked(flags.indefinite, factor)
                 factor.mT.index_copy_(0, chosen, linear.system.take(chosen).convexify(linear.metric[chosen]).mT)
             newton = Newton(self.barrier, run.signs, run.point, at, linear.misfit, linear.system, factor)
-            direction, weight = predictor_corrector(newton, run, linear.error, indefinite)
-            before, run = run, search(self.program, run, newton, direction, weight)
+            step = predictor_corrector(newton, run, linear.error, indefinite)
+            if flags.ended.any():
+                self._retire(run, at, step, assessment, status, flags, iteration)
+                if flags.ended.all():
+                    break
+                left, flags = marked(~flags.ended, factor), Flags(*(flag[~flags.ended] for flag in flags))
+                run, at, step = run.take(left), at.take(left), step.take(left)
+            before, run = run, search(self.program, self.barrier, run, at, step)
             if flags.switching.any():  # these give up their step, and start their other phase
                 run = self._switch(before, run, at, marked(flags.switching, factor))
         return self.outcome
@@ -127,17 +126,25 @@ class Interior:
         return CODES[Status.MAX_TIME] if time.perf_counter() >= self.limits.deadline else GOING
 
     def _retire(
-        self, run: Running, at: Expansion, assessment: Assessment, status: Tensor, flags: Flags, iteration: int
+        self,
+        run: Running,
+        at: Expansion,
+        step: Step,
+        assessment: Assessment,
+        status: Tensor,
+        flags: Flags,
+        iteration: int,
     ) -> None:
         if flags.stuck.any():  # where no step can make progress, the default tolerances give way
             relaxed = self._assess(run, at, self.limits.tolerances.relaxed())
             rescued = relaxed.converged & (status == CODES[Status.STALLED])
             assessment = relaxed.where(rescued, assessment)
             status = status.masked_fill(rescued, CODES[Status.CONVERGED])
-        held = is_held(at.x, assessment.residual, run.instances, pull_at(at, run.units.objective))
+        held = self.barrier.on_x(step.closing, run.signs.abs(), at.x.shape[1]) > 0
+        forces = assessment.residual * (held | (run.instances.lower == run.instances.upper))
         figures = at.objective, assessment.violation, assessment.optimality, status, torch.full_like(status, iteration)
         ended = marked(flags.ended, at.x)
-        outcome = Outcome(at.x, assessment.multipliers, assessment.residual * held, *figures)
+        outcome = Outcome(at.x, assessment.multipliers, forces, self.barrier.on_rows(step.closing), *figures)
         self.outcome.put(run.places[ended], outcome.take(ended))
 
     def _switch(self, before: Running, after: Running, at: Expansion, chosen: Tensor) -> Running:

@@ -110,7 +110,8 @@ def tie(program: Program, instances: Instances, outcome: Outcome, group: Group, 
     if not len(group.places):
         return None
     index = indices(group.places, outcome.x)
-    own, x, multipliers = instances.take(index), outcome.x[index], outcome.multipliers[index]
+    own, solution = instances.take(index), outcome.take(index)
+    x, multipliers = solution.x, solution.multipliers
     structure = group.structure or sparse_structure(program, own.detached(), x, multipliers, budget)
     if structure is None and (needed := _dense_bytes(program, x.shape[1])) > budget:
         raise ValueError(
@@ -119,7 +120,7 @@ def tie(program: Program, instances: Instances, outcome: Outcome, group: Group, 
         )
     graph = Graph(program, x, multipliers, own.inputs)
     at, wrong = (structure or Plain()).expand(graph)
-    conditions = Conditions(program, own.detached(), at, multipliers, sparse=isinstance(structure, Known))
+    conditions = Conditions(program, own.detached(), at, solution, sparse=isinstance(structure, Known))
     sound = conditions.sound & (total(at.residual) + total(at.hessian.entries) + total(at.jacobian.entries)).isfinite()
     if not group.smooth:
         sound &= matches_differences(program, own.detached(), at, multipliers)

@@ -14,10 +14,12 @@ from torch import Tensor
 
 from ..method.balance import NOISE_MARGIN
 from ..problem.parameters import TO_BOUNDARY
-from .barrier import Newton, Variables, longest
+from .barrier import Barrier, Variables, longest
 from .batch import top, total
+from .derivatives import Expansion
 from .program import Program
 from .state import FIRST_RADIUS, RESTORING, Running, widths_of
+from .step import Step
 
 TRIALS, BACKTRACK = 4, 0.4  # all lengths are tried in one call of fun, because a loop would wait for the host
 ARMIJO = 1e-4  # the share of the slope that a step must realise
@@ -48,9 +50,9 @@ class Merit:
         return (-g).where((saved + self.weight * ratios.log() > 0) & (ratios > SHRINK), slacks)
 
 
-def search(program: Program, run: Running, newton: Newton, direction: Variables, weight: Tensor) -> Running:
+def search(program: Program, barrier: Barrier, run: Running, at: Expansion, step: Step) -> Running:
     """The instances after their step, with the safeguards' next settings."""
-    barrier, point, at, control, units = newton.barrier, run.point, newton.at, run.control, run.units
+    point, control, units, direction, weight = run.point, run.control, run.units, step.direction, step.weight
     residuals = at.rows + barrier.on_rows(point.gaps)
     rates = at.jacobian.times(direction.x) + barrier.on_rows(direction.gaps)
     multipliers = (barrier.multipliers(point) + barrier.multipliers(direction)) * ~control.restoring
@@ -65,8 +67,8 @@ def search(program: Program, run: Running, newton: Newton, direction: Variables,
     reach = top(direction.x.abs() / widths_of(point.x))
     first = longest(point.gaps, direction.gaps, share).minimum((control.radius / reach).nan_to_num(1.0))
     lengths = first * (BACKTRACK ** torch.arange(TRIALS, dtype=first.dtype, device=first.device))[:, None, None]
-    gaps, change = _trials(program, run, newton, direction, lengths, merit)
-    change -= total(merit.rows(residuals)) + _noise(program, run, newton, merit, residuals)
+    gaps, merits = _trials(program, barrier, run, direction, lengths, merit)
+    change = merits - at.objective - total(merit.rows(residuals)) - _noise(program, run, at, merit, residuals)
     accepted = (change <= ARMIJO * lengths * (slope - penalty * fall).clamp(max=0)) & (change > -torch.inf)
     length, chosen = torch.where(accepted, lengths, 0.0).max(0)
 
@@ -89,10 +91,10 @@ def search(program: Program, run: Running, newton: Newton, direction: Variables,
 
 
 def _trials(
-    program: Program, run: Running, newton: Newton, direction: Variables, lengths: Tensor, merit: Merit
+    program: Program, barrier: Barrier, run: Running, direction: Variables, lengths: Tensor, merit: Merit
 ) -> tuple[Tensor, Tensor]:
-    """For each length: the gaps, and the merit less the objective and the barrier of the current point."""
-    barrier, point = newton.barrier, run.point
+    """For each length: the gaps, and the merit less the barrier of the current point."""
+    point = run.point
     x, gaps = point.x.addcmul(lengths, direction.x), point.gaps.addcmul(lengths, direction.gaps)
     inputs = tuple(value.expand(TRIALS, *value.shape).flatten(0, 1) for value in run.instances.inputs)
     values = program(program.representable(x, run.instances).flatten(0, 1), inputs)
@@ -100,11 +102,11 @@ def _trials(
     if barrier.slacks:
         gaps[..., : barrier.slacks] = merit.slacks(gaps[..., : barrier.slacks], rows[..., barrier.equalities :])
     terms = total(merit.rows(rows + barrier.on_rows(gaps))) - merit.weight * total((gaps / point.gaps).log())
-    return gaps, objective - newton.at.objective + terms
+    return gaps, objective + terms
 
 
-def _noise(program: Program, run: Running, newton: Newton, merit: Merit, residuals: Tensor) -> Tensor:
+def _noise(program: Program, run: Running, at: Expansion, merit: Merit, residuals: Tensor) -> Tensor:
     """The rounding error of the merit."""
-    at, pulls = newton.at, merit.multipliers.abs() + merit.stiffness * residuals.abs()
+    pulls = merit.multipliers.abs() + merit.stiffness * residuals.abs()
     of_objective = at.objective.abs() + total((at.gradient * at.x).abs()) + run.units.objective
     return NOISE_MARGIN * program.eps * (of_objective + total(pulls * at.jacobian.magnitudes.times(at.x.abs())))

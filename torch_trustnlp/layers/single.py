@@ -44,10 +44,12 @@ def solve_alone(program: Program, instance: Instances, x: Tensor, limits: Limits
     rows = [
         part.flatten() for part in tree_leaves([result.eq_multipliers, result.ineq_multipliers]) if part is not None
     ]
-    vectors = result.x, torch.cat([x.new_zeros(0), *rows]), result.lower_multipliers - result.upper_multipliers
+    multipliers = torch.cat([x.new_zeros(0), *rows])[None]
+    forces = (result.lower_multipliers - result.upper_multipliers).double()[None]
     figures = x.new_tensor([result.objective, result.violation, result.optimality])
     counts = torch.tensor([CODES[result.status], result.iterations], device=x.device)
-    return Outcome(*(vector.double()[None] for vector in vectors), *figures[:, None, None], *counts[:, None, None])
+    columns = *figures[:, None, None], *counts[:, None, None]
+    return Outcome(result.x.double()[None], multipliers, forces, multipliers > 0, *columns)
 
 
 @torch.enable_grad()

@@ -58,6 +58,7 @@ class Outcome(Batch):
     x: Tensor
     multipliers: Tensor
     forces: Tensor
+    active: Tensor  # which rows of g bind
     objective: Tensor
     violation: Tensor
     optimality: Tensor
@@ -69,5 +70,5 @@ class Outcome(Batch):
         """For instances on which no step can be taken."""
         objective, violation, optimality = (x.new_full((len(x), 1), math.nan) for _ in range(3))
         iterations = torch.zeros_like(objective, dtype=torch.int64)
-        zeros = x.new_zeros(len(x), rows), torch.zeros_like(x)
+        zeros = x.new_zeros(len(x), rows), torch.zeros_like(x), x.new_zeros(len(x), rows, dtype=torch.bool)
         return Outcome(x.clone(), *zeros, objective, violation, optimality, iterations + CODES[status], iterations)

@@ -16,7 +16,7 @@ from .derivatives import Expansion
 from .matrices import picked
 from .program import Instances
 from .solutions import CODES, Outcome
-from .verdicts import History, room_for
+from .verdicts import History
 
 COLD = 0.1  # the first barrier weight against the objective's unit, and the least slack against its row's
 WARM = 1e-3  # the share of those that a warm start gets: enough room for the active set to change
@@ -60,11 +60,6 @@ def pull_at(at: Expansion, most: Tensor) -> Tensor:
     widths = widths_of(at.x)
     bend = top(at.hessian.diagonal().abs() * widths.square())
     return positive(top(at.gradient.abs() * widths).maximum(bend.minimum(most)), most)
-
-
-def is_held(x: Tensor, residual: Tensor, instances: Instances, pull: Tensor) -> Tensor:
-    """The entries on a bound. Of a gap and its dual one vanishes at a solution: it is the smaller, in their units."""
-    return residual.abs() * widths_of(x).square() >= pull * room_for(x, residual, instances)
 
 
 def distance(violations: Tensor, units: Units) -> Tensor:

@@ -51,18 +51,28 @@ def equations(barrier: Barrier, run: Running, at: Expansion) -> Equations:
     return Equations(System(at.hessian, at.jacobian, primal, dual), metric, misfit, error)
 
 
-def predictor_corrector(newton: Newton, run: Running, error: Tensor, shifted: Tensor) -> tuple[Variables, Tensor]:
-    """The direction, and the weight that it aims at (Nocedal and Wright, sections 14.2 and 19.3)."""
+@dataclass(frozen=True)
+class Step(Batch):
+    direction: Variables
+    weight: Tensor  # of the barrier, at which it aims
+    closing: Tensor  # the gaps that are to vanish: near a solution, the active set
+
+
+def predictor_corrector(newton: Newton, run: Running, error: Tensor, shifted: Tensor) -> Step:
+    """After Nocedal and Wright, sections 14.2 and 19.3."""
     point, control, unit = run.point, run.control, run.units.objective
     affine = newton.direction(torch.zeros_like(point.gaps))
+    # Of a gap and its dual, one vanishes: that which the predictor shrinks more. This test, Tapia's, needs no units.
+    closing = affine.gaps / point.gaps < affine.duals / point.duals
     if not point.gaps.shape[1]:
-        return affine, control.weight
+        return Step(affine, control.weight, closing)
     primal, dual = longest(point.gaps, affine.gaps, 1.0), longest(point.duals, affine.duals, 1.0)
     now = (point.gaps * point.duals).mean(1, keepdim=True)
     then = (point.gaps.addcmul(primal, affine.gaps) * point.duals.addcmul(dual, affine.duals)).mean(1, keepdim=True)
     least = (LAG * unit * error * error.clamp(max=1)).clamp(CAUTION * control.weight * shifted, control.weight)
     weight = (now * ((then / now) ** 3).clamp(LEAST_CENTRING, 1)).maximum(least).maximum(EPS * unit)
-    # The corrector need not be a descent direction, so it is used only while the steps go well.
+    # The corrector is the second-order term of a whole predictor, and the step goes only as far as the weight falls.
+    # It need not be a descent direction, so it is used only while the steps go well.
     trust = primal * dual
-    trust = trust * ((trust >= CREDIBLE) & (control.troubles == 0) & ~shifted)
-    return newton.direction(weight - trust * affine.gaps * affine.duals), weight
+    trust *= (1 - weight / now).clamp(min=0).square() * ((trust >= CREDIBLE) & (control.troubles == 0) & ~shifted)
+    return Step(newton.direction(weight - trust * affine.gaps * affine.duals), weight, closing)
