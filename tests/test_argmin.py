@@ -204,6 +204,15 @@ def test_passes_follow_the_structure_and_not_the_size(monkeypatch, together):
     assert (passes[0], set(passes[1:])) == (40, {2})
 
 
+def test_a_variable_that_meets_all_others_costs_one_pass(monkeypatch, together):
+    passes, products = [], derivatives.Graph.products
+    monkeypatch.setattr(derivatives.Graph, "products", lambda self, v: passes.append(len(v)) or products(self, v))
+    targets = randn(3, 30)
+    found = argmin(lambda x, p: (x[1:] - p - x[0]).cosh().sum() + x[0] ** 2, torch.zeros(3, 31).double(), targets)
+    torch.testing.assert_close(found.x[:, 1:], targets)
+    assert set(passes[1:]) == {3}
+
+
 def test_an_entry_that_the_survey_missed_is_found(together):
     coupling = torch.zeros(12, dtype=torch.float64)
     coupling[1] = 1.9  # between the instances that are surveyed

@@ -128,10 +128,12 @@ class Surveyed(Structure):
         size, first = samples.shape[-1], samples[0, 0]
         self._quadratic = np.allclose(samples[0], samples[1], rtol=SAME * eps, atol=0)
         varying = (abs(samples - first) > SAME * eps * abs(first)).any((0, 1))
-        constant, colours = np.where(varying, 0, first), _colour(varying)
-        seeds = 1.0 * (colours == np.arange(colours.max() + 1)[:, None])
+        varying[:size] |= varying[:size].T
+        constant, (seeds, sources) = np.where(varying, 0, first), _passes(varying)
+        known = np.pad(constant @ seeds.T, ((0, 0), (0, 1))).ravel()  # the last product is the check
         self._blocks = [
-            _Block(constant, varying, rows, colours, seeds, like) for rows in (slice(size), slice(size, None))
+            _Block(constant[rows], varying[rows], sources[rows], known, like)
+            for rows in (slice(size), slice(size, None))
         ]
         self._seeds = torch.cat([upload(seeds, like), irregular(size, like)[None] + 1])
         self._slack = math.sqrt(eps)
@@ -152,10 +154,7 @@ class Surveyed(Structure):
 class _Block:
     """H or J: its constant entries, and where the others are found among the products."""
 
-    def __init__(
-        self, constant: Array, varying: Array, rows: slice, colours: Array, seeds: Array, like: Tensor
-    ) -> None:
-        constant, varying = constant[rows], varying[rows]
+    def __init__(self, constant: Array, varying: Array, sources: Array, known: Array, like: Tensor) -> None:
         present, (height, width) = varying | (constant != 0), constant.shape
         self._constant: Matrices
         if SPARSE * present.sum() <= present.size and np.square(present.sum(1)).sum() <= width * max(width, height):
@@ -166,9 +165,7 @@ class _Block:
         else:
             self._constant = Dense(upload(constant.reshape(1, -1), like), height, width)
             self._places = indices(np.flatnonzero(varying), like)
-        row, column = np.nonzero(varying)
-        self._sources = indices((row + (rows.start or 0)) * (len(seeds) + 1) + colours[column], like)
-        self._known = upload((constant @ seeds.T)[row, colours[column]], like)
+        self._sources, self._known = indices(sources[varying], like), upload(known[sources[varying]], like)
 
     def filled(self, products: Tensor) -> Matrices:
         if not len(self._places):
@@ -179,6 +176,25 @@ class _Block:
                 1, self._places.expand_as(entries), entries
             )
         return replace(self._constant, entries=entries)
+
+
+def _passes(varying: Array) -> tuple[Array, Array]:
+    """The seeds that reveal these entries of [H; J], and each entry's place among the products, with one to spare.
+
+    A variable that meets most others, such as a free final time, has a full row in H, so that no columns could share
+    a pass. Such a hub gets a pass of its own, and its row is read from its column.
+    """
+    size, counts = varying.shape[1], varying.sum(1)
+    order = np.argsort(-counts[:size], kind="stable")
+    hubs = order[: np.argmin(np.arange(size) + np.maximum(counts[order], counts[size:].max(initial=0)))]
+    rest = varying.copy()
+    rest[hubs], rest[:, hubs] = False, False
+    colours = _colour(rest)
+    colours[hubs] = colours.max() + 1 + np.arange(len(hubs))
+    count = colours.max() + 1
+    sources = np.arange(len(varying))[:, None] * (count + 1) + colours
+    sources[hubs] = sources[:size, hubs].T
+    return 1.0 * (colours == np.arange(count)[:, None]), sources
 
 
 def _colour(varying: Array) -> Array:
