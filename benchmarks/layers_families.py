@@ -79,4 +79,20 @@ def portfolio(count: int, assets: int = 30) -> Family:
     return Family(fun, np.full(assets, 1 / assets), random.normal(size=(count, assets)) / 20, 0.0, 0.3)
 
 
-FAMILIES = quadratic, wavy, pendulum, arm, portfolio
+def reactor(count: int, steps: int = 15) -> Family:
+    """A plan to cool a stirred tank towards a set point. From a few states no cooling prevents a runaway."""
+
+    def fun(x: Vector, p: Vector, m: Functions) -> tuple:
+        share, heat, coolant = split(x, steps, steps, steps)
+        rate = 7.2e10 * m.exp(-8750 / heat) * share
+        motion = [
+            share - m.cat([p[:1], share[: steps - 1]]) - (1 - share - rate) / 20,
+            heat - m.cat([p[1:], heat[: steps - 1]]) - (350 - heat + 209 * rate + 2.09 * (coolant - heat)) / 20,
+        ]
+        return m.sum(100 * (share - 0.5) ** 2 + (heat - 350) ** 2 / 100 + (coolant - 300) ** 2 / 1000), motion, []
+
+    x0, lower, upper = (np.repeat(row, steps) for row in ([0.5, 350, 300], [0.0, 280, 250], [1.0, 400, 350]))
+    return Family(fun, x0, np.random.default_rng(0).uniform([0.3, 330], [0.7, 360], (count, 2)), lower, upper)
+
+
+FAMILIES = quadratic, wavy, pendulum, arm, portfolio, reactor

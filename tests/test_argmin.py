@@ -160,6 +160,15 @@ def test_an_instance_on_which_fun_raises(together):
     assert found.x[1].item() == pytest.approx(1)
 
 
+@pytest.mark.parametrize("size", [2, routes.LARGE + 1])
+def test_a_start_without_a_gradient_fails_alone(size):
+    starts = double([[0], [1]]).expand(2, size)
+    with pytest.warns(TrustNLPWarning, match=r"1 of 2.*its gradient not finite at the start \(at 0\)"):
+        found = argmin(lambda x: (x - 2).square().sum() + (x[0] ** 2).sqrt(), starts)
+    assert found.success.tolist() == [False, True]
+    assert found.x[1, 0].item() == pytest.approx(1.5)
+
+
 def test_the_full_method_takes_what_the_batch_leaves():
     """At 0 every gradient vanishes, and only a method that looks around gets away."""
     found = argmin(lambda x: (x @ x, x[0] ** 2 - 1, None), double([[0, 0], [3, 1]]))

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 import pytest
 import torch
 from torch import nn
+from torch.autograd import forward_ad
 
 from torch_trustnlp import TrustNLPWarning, argmin
 from torch_trustnlp.layers import routes, single
@@ -147,6 +148,24 @@ def test_second_derivatives_are_refused():
     found = argmin(ball, torch.zeros(1, 2).double(), target, double([1]))
     with pytest.raises(RuntimeError, match="first derivatives only"):
         torch.autograd.grad(found.x.sum(), target, create_graph=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # torch's own, when it loads its forward rules
+@pytest.mark.parametrize("closed_over", [False, True])
+def test_forward_mode_is_refused(closed_over):
+    with forward_ad.dual_level(), pytest.raises(RuntimeError, match="no forward-mode"):
+        dual, plain = forward_ad.make_dual(randn(1, 2), randn(1, 2)), randn(1, 2)
+        shared, own = (dual, plain) if closed_over else (plain, dual)
+        argmin(lambda x, p: (x - p - shared).square().sum(), plain, own)
+
+
+def test_inside_a_compiled_model():
+    def model(p):
+        return argmin(lambda x, p: (x - p).square().sum(), torch.zeros_like(p), 2 * p, lower=0).x.sum()
+
+    p = double([[1, -1]]).requires_grad_()
+    torch.compile(model, backend="eager")(p).backward()
+    torch.testing.assert_close(p.grad, double([[2, 0]]))
 
 
 def chain(x, target):

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.utils._pytree import tree_leaves
 
 from ..problem.nests import Nest
@@ -47,7 +48,15 @@ def checked_instances(nest: Nest, inputs: Sequence[object], lower: object, upper
         if value.device != like.device:
             raise ValueError(f"input {number} is on {value.device} and x0 on {like.device}: move them to one device")
         tensors.append(value.clone() if value.is_inference() else value)
-    return Instances(tuple(tensors), _bound(nest, lower, "lower", -math.inf), _bound(nest, upper, "upper", math.inf))
+    bounds = _bound(nest, lower, "lower", -math.inf), _bound(nest, upper, "upper", math.inf)
+    refuse_tangents(*tensors, *bounds)
+    return Instances(tuple(tensors), *bounds)
+
+
+def refuse_tangents(*values: Tensor) -> None:
+    """They would be dropped, which reads as a derivative of zero."""
+    if any(unpack_dual(value).tangent is not None for value in values):
+        raise RuntimeError("argmin has no forward-mode derivative: use backward or torch.autograd.grad")
 
 
 def _bound(nest: Nest, given: object, name: str, absent: float) -> Tensor:

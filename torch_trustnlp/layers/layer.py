@@ -24,8 +24,9 @@ from ..problem.backends import EAGER, FULL_PRECISION, PLAIN_ATTENTION, QUIET_BAT
 from ..problem.graph import DOUBTFUL
 from ..result import Status, TrustNLPWarning
 from . import routes
-from .arguments import checked_instances, checked_start, crossed_bounds, flat, warmed
+from .arguments import checked_instances, checked_start, crossed_bounds, flat, refuse_tangents, warmed
 from .batch import indices, total
+from .derivatives import pull
 from .interior import Limits
 from .program import Instances, Program
 from .routes import Group
@@ -63,6 +64,12 @@ def argmin(
         max_time: seconds after which no new step begins, or None.
         memory_budget: bytes for the matrices of one iteration. A batch that needs more is solved in parts.
     """
+    if torch.compiler.is_compiling():  # the caller's graph breaks here, since the iterations depend on the values
+        settings = {"warm_start": warm_start, "tol": tol, "feasibility_tol": feasibility_tol, "max_iter": max_iter}
+        found: Solutions = torch.compiler.disable(argmin)(
+            fun, x0, *inputs, lower=lower, upper=upper, max_time=max_time, memory_budget=memory_budget, **settings
+        )
+        return found
     if not callable(fun):
         raise TypeError(f"fun must be a function of x and the inputs that returns f or (f, h, g), not {fun!r:.60}")
     options = Options(tol=tol, feasibility_tol=feasibility_tol, memory_budget=memory_budget)
@@ -104,14 +111,17 @@ def _settings(device: torch.device) -> Iterator[None]:
 
 
 def _start(program: Program, instances: Instances, earlier: object) -> tuple[Outcome, Array, list[Any]]:
-    """Each instance's start, whether `fun` is defined there, and the nodes of its graph other than x."""
+    """Each instance's start, whether `fun` and its gradient are defined there, and the nodes of its graph other than x."""
     crossed, x0 = crossed_bounds(instances), flat(program.nest.tensors, len(instances.lower))
     x = program.representable(inside(x0, instances), instances).requires_grad_()
     with torch.enable_grad():
         objective, rows = program(x, instances.inputs)
+        values = objective + total(rows)
+    refuse_tangents(values)
+    (slopes,) = pull(values, [x], torch.ones_like(values))
     outcome = Outcome.untouched(x0, program.layout.size)
     outcome.status.masked_fill_(crossed[:, None], CODES[Status.INFEASIBLE])
-    usable = (objective + total(rows) + total(x))[:, 0].isfinite() & ~crossed
+    usable = (values + total(slopes) + total(x))[:, 0].isfinite() & ~crossed
     if earlier is not None:
         outcome = warmed(outcome, earlier, program).where(usable[:, None], outcome)
     nodes, defined = _nodes(objective, rows), usable.cpu().numpy()
@@ -147,7 +157,7 @@ def _attached(outcome: Outcome, parts: list[routes.Tied], sources: list[Tensor])
 def _warn(codes: Array, usable: Array, rough: Array) -> None:
     kinds = {status.name: usable & (codes == CODES[status]) for status in STATUSES if status is not Status.CONVERGED}
     kinds["INFEASIBLE, with bounds that cross or are NaN"] = ~usable & (codes == CODES[Status.INFEASIBLE])
-    kinds["STALLED, with fun not finite at the start"] = ~usable & (codes == CODES[Status.STALLED])
+    kinds["STALLED, with fun or its gradient not finite at the start"] = ~usable & (codes == CODES[Status.STALLED])
     kinds["CONVERGED on a kink or a saddle, or where fun has no true second derivatives"] = rough
     found = {kind: np.flatnonzero(members) for kind, members in kinds.items() if members.any()}
     if found:

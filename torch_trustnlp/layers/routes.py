@@ -85,8 +85,7 @@ def _dense_bytes(program: Program, size: int) -> int:
 def _hand_over(program: Program, instances: Instances, starts: Tensor, outcome: Outcome, limits: Limits) -> Array:
     """Give the full method the instances that the batch has left undecided, from their start. Returns which."""
     undecided = (outcome.status == CODES[Status.STALLED]) | (outcome.status == CODES[Status.MAX_ITER])
-    # With no step taken, the start has no finite derivatives.
-    left = ((limits.iterations - outcome.iterations) * (undecided & (outcome.iterations > 0)))[:, 0].cpu().numpy()
+    left = ((limits.iterations - outcome.iterations) * undecided)[:, 0].cpu().numpy()
     for place in np.flatnonzero(left):
         if time.perf_counter() >= limits.deadline:
             break
