@@ -153,10 +153,11 @@ def test_second_derivatives_are_refused():
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # torch's own, when it loads its forward rules
 @pytest.mark.parametrize("closed_over", [False, True])
 def test_forward_mode_is_refused(closed_over):
-    with forward_ad.dual_level(), pytest.raises(RuntimeError, match="no forward-mode"):
+    with forward_ad.dual_level():
         dual, plain = forward_ad.make_dual(randn(1, 2), randn(1, 2)), randn(1, 2)
         shared, own = (dual, plain) if closed_over else (plain, dual)
-        argmin(lambda x, p: (x - p - shared).square().sum(), plain, own)
+        with pytest.raises(RuntimeError, match="no forward-mode"):
+            argmin(lambda x, p: (x - p - shared).square().sum(), plain, own)
 
 
 def test_inside_a_compiled_model():

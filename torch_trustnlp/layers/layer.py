@@ -111,7 +111,7 @@ def _settings(device: torch.device) -> Iterator[None]:
 
 
 def _start(program: Program, instances: Instances, earlier: object) -> tuple[Outcome, Array, list[Any]]:
-    """Each instance's start, whether `fun` and its gradient are defined there, and the nodes of its graph other than x."""
+    """Each instance's start, whether `fun` has values and a gradient there, and its graph's nodes other than x."""
     crossed, x0 = crossed_bounds(instances), flat(program.nest.tensors, len(instances.lower))
     x = program.representable(inside(x0, instances), instances).requires_grad_()
     with torch.enable_grad():

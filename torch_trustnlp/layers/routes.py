@@ -15,9 +15,9 @@ from torch import Tensor
 
 from ..linalg.arrays import Array
 from ..method.selection import ALWAYS_DENSE, DENSE_COPIES
-from ..optimizer import DEFAULT_MAX_ITER
 from ..options import require_number
 from ..result import Status
+from ..run.limits import DEFAULT_MAX_ITER
 from .batch import indices, total
 from .conditions import Conditions
 from .derivatives import Graph, Known, Plain, Structure
