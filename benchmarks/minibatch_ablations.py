@@ -32,17 +32,10 @@ ABLATIONS = {
     "Nothing": {},
     "Metric": {f"{LOCAL}.metric.Metric.factorised": lambda metric: metric},
     "Longer steps for vectors": {f"{LOCAL}.metric.VECTOR_SHARE": 1},
-    "Ratio test": {f"{METHOD}.LENIENCE": math.inf},
-    "Settling": {f"{METHOD}.SETTLING": math.inf},
-    "Restraint": {f"{LOCAL}.multipliers.RESTRAINT": math.inf},
-    "Hold": {f"{LOCAL}.multipliers.APPROACH": 0},
-    "Proportional term": {f"{LOCAL}.multipliers.PROPORTIONAL": 0},
-    "Pursuit": {
-        f"{LOCAL}.multipliers.{name}": value
-        for name, value in {"CLEAR_RATE": 0.04, "CLEAR_SEED": 0.3, "URGENCY": 1}.items()
-    },
-    "Caution": {f"{LOCAL}.multipliers.CAUTION": 0},
-    "Margin": {f"{LOCAL}.averages.MARGIN": 0, f"{LOCAL}.averages.COUNT_MARGIN": 0},
+    "Settling": {f"{METHOD}.SETTLING": math.inf, f"{LOCAL}.multipliers.SETTLING": math.inf},
+    "Horizon": {f"{LOCAL}.multipliers.HORIZON": 0},
+    "Lead": {f"{LOCAL}.averages.Averages.ahead": property(lambda averages: averages.mean)},
+    "Margin": {f"{LOCAL}.roster.Roster.margins": 0},
 }
 
 

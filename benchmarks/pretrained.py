@@ -21,7 +21,7 @@ from .workloads import mlp
 class Tuning(NamedTuple):
     parameters: list[nn.Parameter]
     draw: Callable[[], Callable[[], tuple]]  # the closure on a new batch
-    measure: Callable[[], tuple[float, float]]  # the objective and the largest row, on all the data
+    measure: Callable[[], tuple[float, float]]  # the objective and the largest row, beyond one batch
     steps: int
 
 
@@ -130,3 +130,12 @@ def calibrated(seed: int) -> Tuning:
         return loss, model(noisy[other]).softmax(1).mean(0) - shares, None
 
     return _tuning(model, closure, (len(x), len(x)), (32, 128), 300)
+
+
+# The violation allowed, and AdamW's (lr, dual lr, penalty), the best of 64 on seed 0.
+TUNED = {
+    mirrored: (0.01, (1, 1, 1)),
+    relabel: (0.02, (1, 1, 1)),
+    policy: (0.1, (1, 1, 1)),
+    calibrated: (0.005, (1, 1, 1)),
+}

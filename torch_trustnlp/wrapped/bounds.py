@@ -20,10 +20,11 @@ class Bounds:
 
     def read(self, groups: Sequence[Group]) -> None:
         """Raise if they are not valid."""
-        given = [
-            (index, {key: group.get(key) for key in ("params", "lower", "upper")}) for index, group in enumerate(groups)
+        given: list[tuple[int, Group]] = [
+            (index, {"lower": None, "upper": None, **group})
+            for index, group in enumerate(groups)
+            if group.get("lower") is not None or group.get("upper") is not None
         ]
-        given = [(index, group) for index, group in given if group["lower"] is not None or group["upper"] is not None]
         pairs = [(index, group, p) for index, group in given for p in group["params"] if p.requires_grad]
         marks: list[object] = [(id(p), p.dtype, p.device) for *_, p in pairs]
         marks += [(bound_mark(group["lower"]), bound_mark(group["upper"])) for _, group in given]

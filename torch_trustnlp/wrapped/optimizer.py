@@ -70,7 +70,7 @@ class Around(Optimizer):
         live = self._live
         return live.steps.settled().result(live.steps.parameters, live.stop, live.seconds, live.extras)
 
-    @torch._disable_dynamo
+    @torch._disable_dynamo  # type: ignore[attr-defined]  # torch.compiler.disable would import dynamo with this package
     def lagrangian(self, f: Tensor, h: Any = None, g: Any = None) -> Tensor:
         """The scalar to call `backward()` on in place of the loss f, under h = 0 and g <= 0.
 
@@ -79,7 +79,7 @@ class Around(Optimizer):
         """
         return self._live.steps.lagrangian(_parsed((f, h, g)))
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the multipliers, and let the inner optimizer step. Returns the closure's loss, if there is one.
 
         With no closure, or with torch's ordinary one, the gradients must come from `lagrangian`. A closure that
@@ -218,7 +218,7 @@ class Around(Optimizer):
     def _inner_step(self, closure: Callable[[], Any] | None) -> None:
         """Only an optimizer that insists on a closure gets one, such as L-BFGS."""
         steps = self._live.steps
-        if not _needs_closure(type(steps.inner)):
+        if not _needs_closure(type(steps.inner).step):
             steps.inner.step()
             return
         if closure is None:
@@ -231,8 +231,8 @@ class Around(Optimizer):
 
 
 @cache
-def _needs_closure(kind: type[Optimizer]) -> bool:
-    parameter = inspect.signature(kind.step).parameters.get("closure")
+def _needs_closure(step: Callable[..., Any]) -> bool:
+    parameter = inspect.signature(step).parameters.get("closure")
     return parameter is not None and parameter.default is inspect.Parameter.empty
 
 

@@ -66,7 +66,7 @@ class Multipliers(NamedTuple):
             return np.asarray(units)
         sizes = np.hypot(averages.mean, averages.deviation)
         typical = np.sort((units * sizes)[known])[(known.sum() - 1) // 2]
-        return np.where(known, units, typical / np.where(sizes > 0, sizes, np.inf))
+        return np.asarray(np.where(known, units, typical / np.where(sizes > 0, sizes, np.inf)))
 
     def outgrown(self, averages: Averages) -> Array:
         """Above 1 where a multiplier has passed its unit and doubled: the loss may be pulling back harder by now."""
