@@ -15,6 +15,8 @@ Array = NDArray[Any]
 Vector = TypeVar("Vector", Array, Tensor)
 
 EPS = float(np.finfo(np.float64).eps)
+MAPPED_BYTES = 2**25  # glibc never keeps a freed block of this size for reuse
+ALIGNMENT = 64  # bytes, as of torch's own tensors: the order of a sum may depend on it
 
 
 def to_host(tensor: Tensor) -> Array:
@@ -55,6 +57,19 @@ def moved_together(groups: Sequence[Sequence[Tensor]], device: torch.device) -> 
         tensors = list(torch._utils._unflatten_dense_tensors(flat, tensors))
     moved = iter(tensors)
     return tuple(tuple(next(moved) for _ in group) for group in groups)
+
+
+def blank(size: int, like: Tensor) -> Tensor | None:
+    """Memory for the `out` of a very long vector on the host, or None where torch's own is as good.
+
+    The system maps such a vector anew each time, and faulting its pages in takes several times as long as filling
+    them. NumPy asks for huge pages, and torch does not.
+    """
+    if not like.is_cpu or (length := size * like.element_size()) < MAPPED_BYTES:
+        return None
+    memory = np.empty(length + ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % ALIGNMENT
+    return torch.from_numpy(memory[start : start + length]).view(like.dtype)
 
 
 def irregular(count: int, like: Tensor) -> Tensor:

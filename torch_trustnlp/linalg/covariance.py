@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .arrays import irregular
+from .arrays import MAPPED_BYTES, irregular
 
 FULL_SIDE = 128  # beyond this a full matrix would cost as much as the layer itself
 RANK = 16  # a layer's inputs and errors lie mostly in a few directions; following more gains little
@@ -30,7 +30,7 @@ def accumulated(old: Tensor, matrix: Tensor, weight: float, forgetting: float) -
     """forgetting x old + weight x MM'."""
     if _is_full(old):
         return torch.addmm(old, matrix, matrix.T, beta=forgetting, alpha=weight)
-    variances = (weight * matrix.square().sum(1)).add_(diagonal(old), alpha=forgetting)
+    variances = (weight * _row_squares(matrix)).add_(diagonal(old), alpha=forgetting)
     if old.dim() == 1:
         return variances
     return torch.cat([variances[:, None], _leading(old[:, 1:], matrix, weight, forgetting)], 1)
@@ -65,11 +65,12 @@ def inverse_root(
     return torch.cat([scales, directions], 1).to(covariance.dtype)
 
 
-def from_left(root: Tensor, matrices: Tensor) -> Tensor:
+def from_left(root: Tensor, matrices: Tensor, *, overwrite: bool = False) -> Tensor:
     if _is_full(root):
         return root @ matrices
-    scaled = diagonal(root)[:, None] * matrices
-    return scaled if root.dim() == 1 else _less(scaled, root[:, 1:], (matrices.mT @ root[:, 1:]).mT)
+    leading = None if root.dim() == 1 else (matrices.mT @ root[:, 1:]).mT
+    scaled = torch.mul(diagonal(root)[:, None], matrices, out=matrices if overwrite else None)
+    return scaled if leading is None else _less(scaled, root[:, 1:], leading)
 
 
 def from_right(matrices: Tensor, root: Tensor) -> Tensor:
@@ -80,6 +81,13 @@ def from_right(matrices: Tensor, root: Tensor) -> Tensor:
         return matrices.mul_(root)
     leading = matrices @ root[:, 1:]
     return _less(matrices.mul_(root[:, 0].contiguous()), leading, root[:, 1:].T)
+
+
+def _row_squares(matrix: Tensor) -> Tensor:
+    """A very large matrix is squared in slices, so that the squares stay in memory that is reused."""
+    if not matrix.is_cpu or matrix.nbytes < MAPPED_BYTES:
+        return matrix.square().sum(1)
+    return torch.cat([rows.square().sum(1) for rows in matrix.chunk(8 * matrix.nbytes // MAPPED_BYTES)])
 
 
 def _less(matrices: Tensor, left: Tensor, right: Tensor) -> Tensor:

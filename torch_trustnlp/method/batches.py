@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.arrays import Array, largest, norm, upload
+from ..linalg.arrays import Array, blank, largest, norm, upload
 from ..linalg.krylov import Operator
 from ..local.batches.metric import Metric
 from ..local.batches.missing import contain_missing_rows
@@ -191,7 +191,7 @@ def _gradient(point: Point, weights: Array) -> Tensor:
 
 def _probe(point: Point, row: int) -> Array:
     unit = upload(np.arange(point.layout.size) == row, point.constraints)
-    (sums,) = point.fetch(gradient_sums(point.gradient(), point.gradient(unit, objective=False)))
+    (sums,) = point.fetch(gradient_sums(point.gradient().abs_(), point.gradient(unit, objective=False).abs_()))
     if point.finite and not np.isfinite(sums).all():
         raise undifferentiable_start(point)
     return sums
@@ -231,7 +231,7 @@ class BatchStep(Step):
             contain_missing_rows(trial.outputs.constraints)
         before = after = size = math.nan
         if math.isfinite(trial.objective) and (trial.finite or not point.finite):
-            step = self.x - point.x
+            step = torch.sub(self.x, point.x, out=blank(len(self.x), self.x))
             figures = gradient @ step, _gradient(trial, weights) @ step, torch.linalg.vector_norm(self.x)
             before, after, size = map(float, trial.fetch(*figures))
         if not math.isfinite(after):

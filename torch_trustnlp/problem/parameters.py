@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.arrays import copy_all, normal_like
+from ..linalg.arrays import blank, copy_all, normal_like
 from ..options import Options, require_number
 from .wrappers import refuse_sharded
 
@@ -117,8 +117,10 @@ class Parameters:
 
     def flatten(self, parts: Sequence[Tensor | None]) -> Tensor:
         """One new vector from a tensor per parameter; None stands for zeros."""
+        transformed = torch._C._are_functorch_transforms_active()
+        out = None if transformed or self._mixed else blank(self.size, self.tensors[0])
         plain = len(parts) > 1 and not any(part is None or part.is_sparse for part in parts)
-        if plain and not torch._C._are_functorch_transforms_active():  # the loop below in C++, which vmap cannot batch
+        if plain and out is None and not transformed:  # the loop below in C++, which vmap cannot batch
             flat: Tensor = torch._utils._flatten_dense_tensors(parts)
             return flat.to(self.dtype)
         pieces = [
@@ -127,7 +129,8 @@ class Parameters:
             else (part.to_dense() if part.is_sparse else part).reshape(-1)
             for part, size in zip(parts, self.sizes, strict=True)
         ]
-        return torch.cat(pieces).to(self.dtype)
+        recorded = torch.is_grad_enabled() and any(piece.requires_grad for piece in pieces)
+        return torch.cat(pieces, out=None if recorded else out).to(self.dtype)
 
     def add_decay(self, step: Tensor, x: Tensor, length: float) -> None:
         """Add each group's decoupled weight decay to a step. Its `length` stands where AdamW has the learning rate."""

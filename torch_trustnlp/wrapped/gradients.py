@@ -54,18 +54,17 @@ def sums(loss: Gradients, row: Gradients, like: Tensor, factor: Tensor | None = 
     """The `gradient_sums` of the loss's gradients and `factor` times a row's, on the device of `like`."""
     total = like.new_zeros(SUMS)
     for first, second in zip(loss, row, strict=False):  # a group may have been added between them
-        if (own := first if second is None else second) is not None:
-            own = _plain(own) if factor is None or second is None else _plain(own) * _beside(factor, own)
-            pair = (own, 0 * own) if second is None else (0 * own if first is None else _plain(first).to(own), own)
-            total = total + gradient_sums(*pair).to(like)
+        a, b = (None if part is None else _magnitudes(part).to(like) for part in (first, second))
+        if (either := a if b is None else b) is not None:
+            b = torch.zeros_like(either) if b is None else b if factor is None else b.mul_(factor.abs())
+            total = total + gradient_sums(torch.zeros_like(b) if a is None else a, b)
     return total
 
 
-def _plain(gradient: Tensor) -> Tensor:
-    """Whole, dense, real and at least float32. A sharded gradient is gathered, one parameter at a time."""
-    gradient = cast(Any, gradient).full_tensor() if is_sharded(gradient) else gradient.to_dense()
-    gradient = gradient.abs() if gradient.is_complex() else gradient
-    return gradient.to(torch.promote_types(gradient.dtype, torch.float32))
+def _magnitudes(gradient: Tensor) -> Tensor:
+    """As a new, dense vector. A sharded gradient is gathered, one parameter at a time."""
+    whole: Tensor = cast(Any, gradient).full_tensor() if is_sharded(gradient) else gradient.to_dense()
+    return whole.abs().flatten()
 
 
 def _beside(number: Tensor, tensor: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ class Metric(NamedTuple):
             if len(roots) == 1:
                 part.mul_(roots[0])
             else:
-                part.copy_(covariance.from_right(covariance.from_left(roots[0], part), roots[1]))
+                part.copy_(covariance.from_right(covariance.from_left(roots[0], part, overwrite=True), roots[1]))
         return vector
 
     def sampled(self, gradient: Tensor) -> Metric:

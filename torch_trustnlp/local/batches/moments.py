@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...linalg.arrays import blank
 from .averages import WEIGHT
 from .metric import Metric
 
@@ -28,7 +29,7 @@ class Moments(NamedTuple):
     def with_gradient(self, gradient: Tensor) -> Moments:
         """The part of a batch's update that needs nothing from the device."""
         count = self.batches + 1
-        return self._replace(batches=count, mean=self.mean.lerp(gradient, max(WEIGHT, 1 / count)))
+        return self._replace(batches=count, mean=self._toward(gradient, max(WEIGHT, 1 / count)))
 
     def with_lengths(self, gradient: Tensor, length: float, mean_length: float) -> Moments:
         """The rest of it, once the host knows the lengths of the gradient and of the new mean."""
@@ -36,11 +37,14 @@ class Moments(NamedTuple):
         square = self.mean_square + max(WEIGHT**2, 1 / count) * (length**2 / len(gradient) - self.mean_square)
         # Gradients change fastest at the start, so both also come at 1, 2, 4, 8... batches.
         if length > 0 and (count % SAMPLE_INTERVAL == 0 or SAMPLE_INTERVAL % count == 0):
-            metric = metric.sampled(gradient / math.sqrt(square))
+            metric = metric.sampled(torch.div(gradient, math.sqrt(square), out=blank(len(gradient), gradient)))
         if count % FACTOR_INTERVAL == 0 or FACTOR_INTERVAL % count == 0:
             metric = metric.factorised()
         return Moments(count, self.mean, square, mean_length / (math.sqrt(square * len(gradient)) or 1.0), metric)
 
     def ahead(self, gradient: Tensor) -> Tensor:
         """The mean as it will be if the next batch is like this one: Nesterov's form of momentum."""
-        return self.mean.lerp(gradient, WEIGHT)
+        return self._toward(gradient, WEIGHT)
+
+    def _toward(self, gradient: Tensor, weight: float) -> Tensor:
+        return torch.lerp(self.mean, gradient, weight, out=blank(len(gradient), gradient))

@@ -116,10 +116,7 @@ class Tracking(NamedTuple):
 
 
 def gradient_sums(loss: Tensor, row: Tensor) -> Tensor:
-    """Σ|b|, Σ|a||b|, Σb², Σ|a| and Σ1 of the loss's gradient a and a row's b, which add up over the parameters.
-
-    Each entry counts by its share in moving the row, so the parameters that the row leaves alone do not.
+    """Σb, Σab, Σb², Σa and Σ1, which add up over the parameters, of the magnitudes a of the loss's gradient and b
+    of a row's. Each entry counts by its share in moving the row, so the parameters that the row leaves alone do not.
     """
-    sizes = row.abs()
-    sums = [sizes.sum(), (loss * sizes).abs_().sum(), sizes.square_().sum(), loss.norm(1)]
-    return torch.stack([*sums, sizes.new_full((), sizes.numel())])
+    return torch.stack([row.sum(), loss @ row, row @ row, loss.sum(), row.new_full((), len(row))])
