@@ -15,7 +15,7 @@ test: $(VENV)/.dev
 
 # Each route, checkpoints and each example's quick mode, on an accelerator simulated in host memory.
 test-simulated: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --device sim tests/test_accelerator.py tests/test_around.py tests/test_checkpoints.py tests/test_examples.py
+	$(BIN)/python -m pytest -n 2 --device sim tests/test_accelerator.py tests/test_around.py tests/test_checkpoints.py tests/test_examples.py tests/test_argmin*.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -34,11 +34,14 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.cutest
 	$(BIN)/python -m benchmarks.cutest.larger
 	$(BIN)/python -m benchmarks.midsize
+	$(BIN)/python -m pip install --quiet --no-deps qpth  # it pins an old NumPy, and runs with the new one
+	$(BIN)/python -m benchmarks.layers
 	$(BIN)/python -m benchmarks.race
 	$(BIN)/python -m benchmarks.zoo
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.minibatch
+	$(BIN)/python -m benchmarks.fine_tuning
 	$(BIN)/python -m benchmarks.minibatch_peers
 	$(BIN)/python -m benchmarks.trsqp_pinn
 
