@@ -24,7 +24,7 @@ def main() -> None:
         outcomes = [compare(each, args.seconds) for each in cases]
         save(f"midsize-{scale}", outcomes)
         print(f"scale {scale}: {summary(outcomes)}", flush=True)
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+    with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
         for name in args.growth:
             for scale in (3, 30, 300):
                 print(pool.apply(growth, (name, scale)), flush=True)

@@ -1,8 +1,8 @@
 """The mid-size problems in PyTorch and in CasADi, and one run's time and memory."""
 
-import re
+import resource
+import sys
 import time
-from pathlib import Path
 from types import SimpleNamespace
 
 import casadi
@@ -48,11 +48,10 @@ def case(name: str, scale: int) -> Case:
 
 
 def growth(name: str, scale: int) -> str:
-    """In a process of its own. Memory is the rise of its peak resident size, as Linux reports it."""
+    """In a process of its own. Memory is the rise of its peak resident size."""
     torch.set_num_threads(1)
     minimize(lambda x: (x @ x, x.diff() - 1, None), np.zeros(300))
     problem = case(name, scale)
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak, which may still be the parent process's
     before, start = _peak_kilobytes(), time.perf_counter()
     result = minimize(problem.fun, problem.x0, lower=problem.lower, upper=problem.upper)
     seconds, memory = time.perf_counter() - start, _peak_kilobytes() - before
@@ -61,4 +60,5 @@ def growth(name: str, scale: int) -> str:
 
 
 def _peak_kilobytes() -> int:
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    """A spawned process would inherit its parent's peak, so this one must come from a fork server."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (1024 if sys.platform == "darwin" else 1)
