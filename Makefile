@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-simulated lint package gpu-check bench
+.PHONY: demo test test-simulated lint docs package gpu-check bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/fair_classifier.py
@@ -21,6 +21,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
 
 package: $(VENV)/.dev
 	$(BIN)/python -m build
@@ -45,7 +48,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.minibatch_peers
 	$(BIN)/python -m benchmarks.trsqp_pinn
 
-$(VENV)/.examples $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml
+$(VENV)/.examples $(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet '$(TORCH)' --editable '.[$*]'
 	touch $@
