@@ -48,7 +48,7 @@ def minimize(
         # add_param_group would compare each leaf with all before it, and these are known to be distinct.
         for index, group in enumerate(groups[1:], 1):
             optimizer.param_groups.append({**optimizer.defaults, **group})
-            check_group(optimizer.param_groups[-1], index)
+            check_group(optimizer.param_groups[-1], index, stochastic=bool(options.get("stochastic")))
     except (TypeError, ValueError) as error:
         if nest.names != ["x0"]:  # the caller knows the parts by name, and has made no groups
             error.args = (re.sub(r"group (\d+)", lambda found: nest.names[int(found[1])], str(error)),)
