@@ -254,6 +254,11 @@ def _decay(group: Group) -> float:
 
 def _check_parameter(parameter: Tensor, index: int) -> None:
     refuse_sharded(parameter)
+    if isinstance(parameter, torch.nn.UninitializedParameter):
+        raise ValueError(
+            f"group {index} holds a parameter of a lazy layer, which has no shape yet: run one forward pass of the "
+            "model before creating the optimizer"
+        )
     if parameter.is_complex():
         raise TypeError(
             f"group {index} holds a complex parameter: store it as real (torch.view_as_real) "
