@@ -44,6 +44,7 @@ class Block:
     stop: int
     offset: int = 0  # the rows of lower ranks, in a rank-local block
     local: bool = False
+    sizes: tuple[int, ...] = ()  # the rows of each rank, in a rank-local block
 
     @property
     def rows(self) -> slice:
@@ -52,6 +53,15 @@ class Block:
     def part(self, vector: Tensor) -> Tensor:
         """This rank's entries of a constraint-sized vector, in the shape of the block."""
         return vector.narrow(0, self.start + self.offset, math.prod(self.shape)).reshape(self.shape)
+
+    def of_rank(self, rank: int, ranks: int) -> Block:
+        """As another rank has it. If their sizes differ, that is taken to be in the first dimension."""
+        if len(self.sizes) != ranks:
+            return self
+        size, inner, shape = self.sizes[rank], math.prod(self.shape[1:]), self.shape
+        if size != math.prod(shape):
+            shape = (size // inner, *shape[1:]) if inner and size % inner == 0 else (size,)
+        return replace(self, shape=shape, offset=sum(self.sizes[:rank]))
 
 
 @dataclass(frozen=True)
@@ -214,8 +224,8 @@ def _place(leaves: list[tuple[str, Any]], tensors: tuple[Tensor, ...], ranks: Ra
     for (name, value), tensor in zip(leaves, tensors, strict=True):
         block = Block(name, tuple(tensor.shape), tensor.dtype, start, start + tensor.numel())
         if isinstance(value, _RankLocal):
-            sizes = ranks.gather(tensor.numel())
-            block = replace(block, stop=start + sum(sizes), offset=sum(sizes[: ranks.rank]), local=True)
+            sizes = tuple(ranks.gather(tensor.numel()))
+            block = replace(block, stop=start + sum(sizes), offset=sum(sizes[: ranks.rank]), local=True, sizes=sizes)
         start = block.stop
         yield block
 

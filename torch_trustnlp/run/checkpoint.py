@@ -19,6 +19,7 @@ from ..options import Options
 from ..problem.parameters import Group
 from ..result import Record, Status
 from .schema import FORMAT_VERSION, KINDS, migrated
+from .sealing import is_asked_by_distributed_checkpoint, opened, sealed
 from .state import Run
 
 _FILED, _PLACE = "run", "device"  # the keys in a parameter's state
@@ -40,18 +41,23 @@ def embed(state_dict: dict[str, Any], packed: dict[str, Any], groups: Sequence[G
 
     torch.distributed.checkpoint keeps only what is filed under parameters. It loads dicts key by key into those of
     a fresh optimizer, which has fewer, but replaces a tuple whole. It learns the device from a tensor there.
+    Its files drop an empty entry, which it then misses. Those of a fresh optimizer stay empty all the same, since
+    it would also miss whatever a file of an earlier release does not have.
     """
     tensors = [p for group in groups for p in group["params"]]
     owner = next((i for i, p in enumerate(tensors) if p.requires_grad), 0)
     state = {key: dict(entry) for key, entry in state_dict["state"].items()}
-    state[owner] = {**state.get(owner, {}), _FILED: (packed,), _PLACE: torch.zeros(1, device=tensors[owner].device)}
+    if packed.get("run", {}).get("current") is not None and is_asked_by_distributed_checkpoint():
+        state = {key: entry or {_PLACE: torch.zeros(1, device=tensors[owner].device)} for key, entry in state.items()}
+    filed = {_FILED: sealed(packed), _PLACE: torch.zeros(1, device=tensors[owner].device)}
+    state[owner] = {**state.get(owner, {}), **filed}
     return {**state_dict, **packed, "state": state}
 
 
 def extract(state_dict: dict[str, Any]) -> tuple[dict[str, Any], Mapping[str, Any]]:
     """The inverse of `embed`: what torch is to load, and what to `unpack`. torch would garble the filed entries."""
     state = state_dict.get("state", {})
-    filed = [entry[_FILED][0] for entry in state.values() if _FILED in entry]
+    filed = [opened(entry[_FILED]) for entry in state.values() if _FILED in entry]
     rest = {
         key: {name: item for name, item in entry.items() if name not in (_FILED, _PLACE)}
         for key, entry in state.items()

@@ -63,6 +63,13 @@ class Run:
         run = replace(self, iterations=record.iteration, history=history, unsettled=unsettled)
         return run.settled() if len(unsettled) >= UNSETTLED else run
 
+    def of_rank(self, rank: int, ranks: int) -> Run:
+        """For a run that another rank may have saved. All hold every row, and differ only in which are their own."""
+        if self.layout is None:
+            return self
+        blocks = tuple(block.of_rank(rank, ranks) for block in self.layout.blocks)
+        return replace(self, layout=replace(self.layout, blocks=blocks))
+
     def settled(self) -> Run:
         """With a complete history."""
         if not (count := len(self.unsettled)):

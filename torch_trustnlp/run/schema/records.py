@@ -14,7 +14,7 @@ KINDS = {
     "options": kind(Options, "method hessian tol feasibility_tol stochastic matrix_free max_vectors memory_budget"),
     "run": kind(Run, "signature layout state ledger current best iterations changes fingerprint history"),
     "layout": kind(Layout, "blocks trees equalities size"),
-    "block": kind(Block, "name shape dtype start stop offset local"),
+    "block": kind(Block, "name shape dtype start stop offset local sizes"),
     "ledger": kind(
         Ledger,
         "evaluations gradients jacobian_products hessian_products graph_elements batching batches_checked "
@@ -42,3 +42,4 @@ FROM_VERSION_1: dict[str, Migration] = {
         "tried": (),
     },
 }
+FROM_VERSION_2: dict[str, Migration] = {"block": lambda old: {**old, "sizes": ()}}
