@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import weakref
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.distributed import ProcessGroup
 from torch.optim.optimizer import Optimizer, ParamsT
@@ -53,6 +56,7 @@ class TrustRegionNLP(Optimizer):
 
     _step_supports_amp_scaling = True  # makes GradScaler.step reach `step`, which explains why it is not needed
     _solving: Session | None = None  # while `solve` calls `step`, which it does so that hooks and schedulers see it
+    _itself: weakref.ref[TrustRegionNLP]
     _run: Run
     _stop: Verdict | None  # why `solve` returned, where the point itself has no verdict
     _seconds: float
@@ -116,10 +120,11 @@ class TrustRegionNLP(Optimizer):
     @property
     def result(self) -> Result:
         """The state of the run after the last step."""
-        if self._result is None:
-            tensors = [p for group in self.param_groups for p in group["params"]]
-            self._result = summarise(self._run, tensors, self._stop, self._seconds, self._extras)
-        return self._result
+        own = self._unwrapped()
+        if own._result is None:
+            tensors = [p for group in own.param_groups for p in group["params"]]
+            own._result = summarise(own._run, tensors, own._stop, own._seconds, own._extras)
+        return own._result
 
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """Take one accepted step, and return the detached loss where it began.
@@ -130,6 +135,8 @@ class TrustRegionNLP(Optimizer):
         if self._solving is not None and closure is self._solving.closure:
             return self._commit(*self._solving.step(self._run, self._seconds))
         with closing(self._session(closure)) as session:
+            if self._solving is not None:  # a wrapper or a hook has put a closure of its own around that of `solve`
+                session.deadline = self._solving.deadline
             return self._commit(*session.step(self._run, self._seconds))
 
     def solve(
@@ -151,19 +158,18 @@ class TrustRegionNLP(Optimizer):
             progress: True or "bar" for a progress bar (needs tqdm), "table" for one line a step.
             restore_best: unless the run converges, end at its best feasible point if it met one.
         """
-        limits = Limits.checked(max_iter, max_time, callback)
+        limits, own = Limits.checked(max_iter, max_time, callback), self._unwrapped()
         require_choice("restore_best", restore_best, (False, True))
         with (
-            closing(self._session(closure)) as session,
+            closing(own._session(closure)) as session,
             display(progress, max_iter, quiet=session.ranks.rank > 0) as show,
         ):
             session.deadline = limits.deadline
-            status = self._loop(session, limits, callback, show if progress else None)
-        if status is not None and self._run.current is not None:
-            reason = limits.reason(status)
-            lost = self._run.best is not None and not self._run.current.feasible
+            status = own._loop(self.step, session, limits, callback, show if progress else None)
+        if status is not None and (current := own._run.current) is not None:
+            lost = own._run.best is not None and not current.feasible
             advice = f"Call solve again to go on{', or restore_best() for the best feasible point' * lost}."
-            self._stop, self._result = Verdict(status, f"{reason} with {self._run.current.figures}. {advice}"), None
+            own._stop, own._result = Verdict(status, f"{limits.reason(status)} with {current.figures}. {advice}"), None
         if restore_best and not self.result.success:
             self.restore_best()
         return self.result
@@ -180,7 +186,8 @@ class TrustRegionNLP(Optimizer):
             message = (
                 f"This is the run's best feasible point, with {run.best.figures}. At its last: {self.result.message}"
             )
-            self._run, self._stop, self._result = replace(run, current=run.best), Verdict(status, message), None
+            own = self._unwrapped()
+            own._run, own._stop, own._result = replace(run, current=run.best), Verdict(status, message), None
         return True
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -205,7 +212,7 @@ class TrustRegionNLP(Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume a run, with its options, lr and bounds. A checkpoint that is refused changes nothing."""
-        unpacked = []
+        unpacked, own = [], self._unwrapped()
 
         def take_run(_: Optimizer, state_dict: dict[str, Any]) -> dict[str, Any]:
             rest, packed = checkpoint.extract(state_dict)
@@ -213,15 +220,17 @@ class TrustRegionNLP(Optimizer):
             return rest
 
         def adopt_run(_: Optimizer) -> None:
-            self._options, run, stop = unpacked.pop()
-            self._adopt(run, stop)
+            own._options, run, stop = unpacked.pop()
+            if dist.is_available() and dist.is_initialized():
+                run = run.of_rank(dist.get_rank(own._process_group), dist.get_world_size(own._process_group))
+            own._adopt(run, stop)
 
         # The run is read after the user's pre-hooks, and is in place before their post-hooks.
         with (
             self.register_load_state_dict_pre_hook(take_run),
             self.register_load_state_dict_post_hook(adopt_run, prepend=True),
         ):
-            super().load_state_dict(state_dict)
+            super(TrustRegionNLP, own).load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         """A process group cannot be pickled, so a copy of a distributed optimizer is refused rather than local."""
@@ -242,7 +251,11 @@ class TrustRegionNLP(Optimizer):
 
     def _adopt(self, run: Run, stop: Verdict | None) -> None:
         self._run, self._stop, self._seconds, self._extras, self._result = run, stop, 0.0, (), None
-        self._cache = ParameterCache()
+        self._cache, self._itself = ParameterCache(), weakref.ref(self)
+
+    def _unwrapped(self) -> TrustRegionNLP:
+        """Lightning's wrappers pose as a subclass. They read this object's attributes, but would write their own."""
+        return self._itself() or self
 
     def _declare_state(self) -> None:
         """torch.distributed.checkpoint wants an entry for each parameter, and steps without a closure to get them."""
@@ -259,7 +272,12 @@ class TrustRegionNLP(Optimizer):
         return step.loss
 
     def _loop(
-        self, session: Session, limits: Limits, callback: Callback | None, show: Callback | None
+        self,
+        step: Callable[[Closure], object],
+        session: Session,
+        limits: Limits,
+        callback: Callback | None,
+        show: Callback | None,
     ) -> Status | None:
         """Step until the point has a verdict (None) or a limit is reached."""
         first = self._run.iterations
@@ -269,7 +287,7 @@ class TrustRegionNLP(Optimizer):
         while True:
             before, stop, self._solving = self._run.iterations, False, session
             try:
-                self.step(session.closure)
+                step(session.closure)
             finally:
                 self._solving = None
             if self._run.iterations > before and (callback is not None or show is not None or session.ranks.size > 1):
