@@ -6,6 +6,7 @@ import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.checkpoint import checkpoint
 
 from torch_trustnlp import Status, TrustRegionNLP, data_sum, minimize, per_sample
+from torch_trustnlp.linalg.arrays import upload
 from torch_trustnlp.problem.backends import _private_blas, without_tf32
 
 from .setups import Fit, flat
@@ -196,6 +198,38 @@ def test_numpys_own_blas_has_one_thread_during_a_step_only():
     with threadpool_limits(2, user_api="blas"):
         minimize(lambda x: seen.append((*threads(), torch.get_num_threads())) or x @ x, [1.0, 2.0])
         assert (seen[-1], threads()) == ((1, torch.get_num_threads()), {2})
+
+
+def test_blas_gets_its_threads_back_when_steps_overlap():
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def train(entered, proceed):
+        minimize(lambda x: entered.set() or proceed.wait(30) * x @ x, [1.0], max_iter=0)
+
+    def set_threads(count):
+        """In a thread that ends, or threadpoolctl would ignore all others."""
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(_private_blas().limit, limits=count).result().get_original_num_threads()["blas"]
+
+    if not _private_blas().info():
+        pytest.skip("NumPy shares its BLAS with torch")
+    before = set_threads(2)
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(train, first_in, second_in)
+        first_in.wait(30)
+        second = pool.submit(train, second_in, first_out)
+        first.result()
+        first_out.set()
+        second.result()
+    assert set_threads(before) == 2
+
+
+def test_uploads_wait_on_a_device_that_would_read_freed_memory(monkeypatch):
+    asked = []
+    monkeypatch.setattr(torch.Tensor, "to", lambda self, _, **given: asked.extend(given.values()) or self)
+    for name in ("cuda", "mps"):
+        upload(np.ones(1), SimpleNamespace(dtype=torch.float32, device=torch.device(name)))
+    assert asked == [True, False]
 
 
 def test_tf32_is_switched_off_and_back():

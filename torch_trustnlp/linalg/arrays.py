@@ -44,14 +44,21 @@ def to_device(array: Array, like: Tensor) -> Tensor:
 
 def upload(array: Array, like: Tensor) -> Tensor:
     """`to_device` without a wait, for an array that is never written to again."""
-    return torch.from_numpy(np.ascontiguousarray(array)).to(like.dtype).to(like.device, non_blocking=True)
+    return (
+        torch.from_numpy(np.ascontiguousarray(array)).to(like.dtype).to(like.device, non_blocking=_stages(like.device))
+    )
+
+
+def _stages(device: torch.device) -> bool:
+    """Whether a copy to there has read its source when it returns. CUDA's has. MPS may read one that is freed."""
+    return device.type not in ("cpu", "mps")
 
 
 def moved_together(groups: Sequence[Sequence[Tensor]], device: torch.device) -> tuple[tuple[Tensor, ...], ...]:
     """Tensors of one dtype on another device, by one transfer."""
     tensors = [tensor for group in groups for tensor in group]
     if tensors[0].device != device:
-        flat = torch._utils._flatten_dense_tensors(tensors).to(device, non_blocking=device.type != "cpu")
+        flat = torch._utils._flatten_dense_tensors(tensors).to(device, non_blocking=_stages(device))
         tensors = list(torch._utils._unflatten_dense_tensors(flat, tensors))
     moved = iter(tensors)
     return tuple(tuple(next(moved) for _ in group) for group in groups)

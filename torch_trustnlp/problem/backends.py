@@ -116,8 +116,20 @@ def _private_blas() -> ThreadpoolController:
     return found.select(filepath=[path for path in paths if re.search(r"(numpy|scipy)[\\/]?\.(dy)?libs", path)])
 
 
-# Their idle threads spin, and take the cores from torch's: a step with 12,000 rows was five times as slow.
-ONE_POOL = Switch(lambda: _private_blas().limit(limits=1))
+@contextmanager
+def one_pool() -> Iterator[None]:
+    """Their idle threads spin, and take the cores from torch's: a step with 12,000 rows was five times as slow.
+
+    This is no `Switch`, because threadpoolctl lets only the thread that has set a limit lift it.
+    """
+    with ExitStack() as stack:
+        if _POOL_OWNER.acquire(blocking=False):
+            stack.callback(_POOL_OWNER.release)
+            stack.enter_context(_private_blas().limit(limits=1))
+        yield
+
+
+_POOL_OWNER = threading.Lock()
 FULL_PRECISION = Switch(without_tf32)
 # Compiled graphs, fused attention and cuDNN's recurrent kernels have no second derivative.
 EAGER = Switch(lambda: torch.compiler.set_stance("force_eager"))

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from . import buffers
-from .backends import EAGER, FULL_PRECISION, NO_CUDNN, ONE_POOL, PLAIN_ATTENTION, QUIET_HOOKS
+from .backends import EAGER, FULL_PRECISION, NO_CUDNN, PLAIN_ATTENTION, QUIET_HOOKS, one_pool
 from .backends import without_tf32 as without_tf32
 from .buffers import Buffer
 from .ledger import Ledger
@@ -114,7 +114,7 @@ class Effects:
         # caller and of the device's thread, so its sums and collectives would come in another order on each rank.
         hold(torch.autograd.set_multithreading_enabled(False))
         hold(EAGER)
-        hold(ONE_POOL)
+        hold(one_pool())
         hold(QUIET_HOOKS)
         if self._device.type == "cuda":
             hold(FULL_PRECISION)
