@@ -153,3 +153,11 @@ def test_the_objective_has_no_unit_even_where_it_starts_at_its_minimum():
     ]
     assert all(result.success for result in results)
     assert results[1].objective * 2**30 == pytest.approx(results[0].objective, rel=1e-7)
+
+
+def test_a_lazy_layer_needs_a_forward_pass_first():
+    model, x = nn.LazyLinear(1).double(), torch.randn(5, 2, dtype=torch.float64)
+    with pytest.raises(ValueError, match=r"lazy layer.*forward pass"):
+        TrustRegionNLP(model.parameters())
+    model(x)
+    assert TrustRegionNLP(model.parameters()).solve(lambda: (model(x) - 1).square().mean()).objective < 1e-12
