@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..linalg.arrays import norm
 from .derivatives import NoSecondDerivativeError
@@ -129,26 +130,35 @@ def audit_flat_rows(point: Point, flat: Tensor) -> None:
                 raise _cut_off(f"constraint {point.layout.row_name(row)}")
 
 
+class _WithoutTensorHooks(TorchFunctionMode):
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is Tensor.register_hook:
+            return function(args[0], lambda _: None)
+        return function(*args, **(kwargs or {}))
+
+
 def refuse_altering_hooks(point: Point) -> None:
     """A hook that only looks at gradients is harmless. One that changes them makes them another function's."""
     modules = point.problem.effects.modules
     tables: list[Any] = [p._backward_hooks for p in point.parameters.tensors]
     tables += [table for module in modules for table in (module._backward_hooks, module._backward_pre_hooks)]
     saved = [(table, dict(table)) for table in tables if table]
-    if not point.problem.ranks.any(bool(saved)):
+    if not point.problem.ranks.any(bool(saved) or point.problem.effects.hooked):
         return
     weights = torch.ones_like(point.constraints)
     hooked = point.gradient(weights)
     try:
         for table, _ in saved:
             table.clear()
-        plain = point.problem.evaluate(point.x).gradient(weights)
+        with _WithoutTensorHooks():
+            again = point.problem.evaluate(point.x)
+        plain = again.gradient(weights)
     finally:
         for table, hooks in saved:
             table.update(hooks)
     if norm(hooked - plain) > math.sqrt(point.eps) * max(norm(plain), norm(point.gradient())):
         raise ValueError(
-            "a backward hook on a parameter or a module changes the gradients, and this optimizer needs those of "
+            "a backward hook on a tensor or a module changes the gradients, and this optimizer needs those of "
             "the closure's own values. Remove the hook: hold entries fixed by bounds with lower == upper, or "
             "multiply by the mask in the forward pass. The trust region makes clipping needless"
         )

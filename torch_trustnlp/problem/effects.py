@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import nn
+from torch.utils.hooks import RemovableHandle
 
 from . import buffers
 from .backends import EAGER, FULL_PRECISION, NO_CUDNN, PLAIN_ATTENTION, QUIET_HOOKS, one_pool
@@ -37,6 +38,7 @@ class Effects:
         self._buffers_before: list[Buffer] = []
         self._buffers_after: list[Buffer] = []
         self._called = self._draws = False
+        self.hooked = False  # whether the closure has registered a hook, as on one of its own tensors
         self.transformed = False  # whether any of the closure ran under torch.func
 
     @property
@@ -99,7 +101,9 @@ class Effects:
         self._set_autocast(True)
         try:
             with nn.modules.module.register_module_forward_pre_hook(self._notice):
+                handles = RemovableHandle.next_id
                 yield
+                self.hooked |= RemovableHandle.next_id != handles
         finally:
             self._set_autocast(False)
         if not self._called and self._buffers_before:  # now, since a backward pass may run the model again
