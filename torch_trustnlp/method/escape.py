@@ -20,7 +20,10 @@ RANDOM_PROBES = 6  # for points where the curvature vanishes too, such as xyz = 
 PROBE_LENGTHS = (1.0, 0.1, 0.01)  # relative to max(1, |x|)
 RAY_POINTS, RAY_GROWTH = 24, 3.0  # they reach 1e9 times the size of x, or find a nearer edge to three digits or more
 SHAKE = 1e-2  # of each variable's unit: a saddle repels from there at once, and a true minimum draws back
-DISLODGED = "dislodged"  # in the ledger
+DISLODGED, SEARCHED = "dislodged", "searched"  # in the ledger
+SEARCHES = 3  # that may succeed in a run, which the objective could otherwise draw back to one saddle for ever
+SEARCH_STARTS = (0.1, 1.0)  # relative to max(1, |x|): beside a saddle of high order the slope is too small to follow
+SEARCH_STEPS, SLOW = 30, 0.99  # a step that leaves this share of the violation is a search's last
 LEAP_LENGTHS, LEAP_ITERATIONS = (1.0, 0.1, 0.01, 0.001), 100
 
 
@@ -50,28 +53,62 @@ def dislodge(
     Otherwise x is shaken. Steps keep every symmetry that a start shares with the problem, and the best symmetric
     point is often a saddle from which only a curved path leads down, or a point where the rows are degenerate.
     """
-    ledger, parameters = point.problem.ledger, point.parameters
-    if DISLODGED in ledger.tried:
+    if not may_dislodge(ledger := point.problem.ledger):
         return None
     ledger.tried += (DISLODGED,)
     flat = weights * _flat_rows(point)
     if flat.any() and (trial := _first_lower(point, flat, _across_plateau(point, flat))) is not None:
         return jump(point, trial, land)
-    shake = SHAKE * torch.maximum(units, point.x.abs()) * parameters.noise(0).tanh()
-    if parameters.bounds is not None:
-        shake = shake.clamp((parameters.bounds[0] - point.x) / 2, (parameters.bounds[1] - point.x) / 2)
-    return jump(point, _moved(point, shake), land)
+    return jump(point, _shaken(point, SHAKE * torch.maximum(units, point.x.abs()), 0), land)
+
+
+def search(point: Point, weights: Tensor, land: Callable[[Point], Point | None]) -> EvaluatedStep | None:
+    """The last resort: descend the violation alone from random points around x, and jump if that ends lower."""
+    ledger, sizes = point.problem.ledger, point.x.abs().clamp(min=1)
+    if ledger.tried.count(SEARCHED) == SEARCHES:
+        return None
+    starts = (_shaken(point, length * sizes, seed) for seed, length in enumerate(SEARCH_STARTS, 1))
+    if (
+        trial := _first_lower(point, weights, (_descended(start, weights) for start in starts if start.finite))
+    ) is None:
+        return None
+    ledger.tried += (SEARCHED,)
+    return jump(point, trial, land)
+
+
+def may_dislodge(ledger: Ledger) -> bool:
+    return DISLODGED not in ledger.tried
 
 
 def forget_jumps(ledger: Ledger) -> None:
     """For a changed closure, which may have a saddle of its own."""
-    ledger.tried = tuple(name for name in ledger.tried if name != DISLODGED)
+    ledger.tried = tuple(name for name in ledger.tried if name not in (DISLODGED, SEARCHED))
 
 
 def _moved(point: Point, step: Tensor) -> Point:
     parameters = point.parameters
     movable = 1 if parameters.relative_lr is None else parameters.relative_lr > 0
     return point.problem.evaluate(parameters.project(point.x + step * movable))
+
+
+def _shaken(point: Point, sizes: Tensor, seed: int) -> Point:
+    """At most half of the way to a bound, on which the closure may be singular."""
+    shake, bounds = sizes * point.parameters.noise(seed).tanh(), point.parameters.bounds
+    return _moved(point, shake if bounds is None else shake.clamp((bounds[0] - point.x) / 2, (bounds[1] - point.x) / 2))
+
+
+def _descended(point: Point, weights: Tensor) -> Point:
+    """Gauss-Newton steps on the violation, each cut back until it gains."""
+    for _ in range(SEARCH_STEPS):
+        step, before = normal_step(point, point.constraints, weights), norm(weights * _violations(point))
+        if not (step.any() and step.isfinite().all()):
+            break
+        trials = (_moved(point, step / 3**cuts) for cuts in range(8))
+        if (lower := _first_lower(point, weights, trials)) is None:
+            break
+        if norm(weights * _violations(point := lower)) > SLOW * before:
+            break
+    return point
 
 
 def _violations(point: Point) -> Tensor:

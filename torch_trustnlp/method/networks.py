@@ -20,7 +20,7 @@ from ..problem.layers import find_samples
 from ..problem.problem import Point
 from .balance import Extremes
 from .descent import Builder, Descended, PointMerit, descend
-from .escape import dislodge, forget_jumps, jump
+from .escape import dislodge, forget_jumps, jump, search
 from .gauge import Gauge
 from .iteration import EvaluatedStep, Method, Step
 from .merit import Merit, reduction_ratio
@@ -267,7 +267,8 @@ class Network(Method):
 
     def _dislodge(self, point: Point) -> Step | None:
         weights, typical = upload(1 / self.state.sizes, point.constraints), norm(point.x) / math.sqrt(len(point.x))
-        return dislodge(point, weights, point.x.new_full((), min(1.0, typical) or 1.0), self._land_after_jump)
+        step = dislodge(point, weights, point.x.new_full((), min(1.0, typical) or 1.0), self._land_after_jump)
+        return step or search(point, weights, self._land_after_jump)
 
     def is_usable(self, point: Point, assessment: Assessment) -> bool:
         """A network may be unable to meet float64's limits, except by giving up its objective."""

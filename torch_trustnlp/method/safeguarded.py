@@ -18,7 +18,7 @@ from ..problem.problem import Point
 from ..problem.sparsity import Pattern
 from .balance import settling
 from .composite import WILD, CompositeStep, composite_step
-from .escape import dislodge, escape, forget_jumps, jump
+from .escape import dislodge, escape, forget_jumps, jump, may_dislodge, search
 from .exact import DEGENERATE, ExactMethod, ExactState, row_sizes
 from .feasibility import feasibility_step, violation_curvature, violation_hints, violation_is_stationary
 from .iteration import Step
@@ -167,6 +167,7 @@ class Safeguarded(ExactMethod):
                 self._reset_tried = self._jump is not None
             units = to_device(state.floors * np.ones(len(point.x)), point.x)
             self._jump = self._jump or dislodge(point, weights, units, self._land_afresh)
+            self._jump = self._jump or search(point, weights, self._land_afresh)
             if self._jump is None:
                 return (
                     infeasible(assessment, point, weights)
@@ -245,8 +246,8 @@ class Safeguarded(ExactMethod):
             self._reset(min(state.radius, 1.0))
         elif violation < 0.99 * state.marker:
             state.marker, state.futile_steps = violation, 0
-        elif state.origin is not None or not state.reweighted:  # the last remedy runs to its end
-            state.futile_steps += 1
+        elif state.origin is not None or not state.reweighted or may_dislodge(trial.problem.ledger):
+            state.futile_steps += 1  # only the last remedy runs to its end
         return trial
 
     def _land_afresh(self, trial: Point) -> Point | None:
