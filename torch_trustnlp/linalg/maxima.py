@@ -12,12 +12,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import blas, lapack
 
 from .arrays import EPS, Array, largest, norm
 
 HARD = -1  # the group of a row that is a constraint
 GIVE = 1e-10  # of its length, by which a row of a face may be missed. That lets dependent rows be factorised
+BLOCK = 16  # columns that LAPACK reflects at once
 PIVOTS = 10  # per row: far more than a problem needs unless its rows differ only by rounding
 
 
@@ -71,17 +72,30 @@ def minimise_maxima(
 def _on_face(problem: Maxima, face: Array, ranks: Array) -> tuple[Array, Array]:
     """The solution where the rows of `face` are level in each group, which is led by its row of the highest rank."""
     rows, levels, groups, costs = problem
-    leaders = np.array([np.where(face & (groups == group), ranks, -np.inf).argmax() for group in range(len(costs))])
-    others, move, weights = np.setdiff1d(np.flatnonzero(face), leaders), -costs @ rows[leaders], np.zeros(len(rows))
+    standing, weights = np.where(face, ranks, -np.inf), np.zeros(len(rows))
+    leaders = np.array([np.where(groups == group, standing, -np.inf).argmax() for group in range(len(costs))])
+    followers = face.copy()
+    followers[leaders] = False
+    others, move = np.flatnonzero(followers), -costs @ rows[leaders]
     if len(others):
         led, leads = groups[others] != HARD, leaders[groups[others]]
-        differences, gaps = rows[others] - led[:, None] * rows[leads], levels[others] - led * levels[leads]
-        gives = GIVE * (np.linalg.norm(differences, axis=1) + GIVE * norm(move) + EPS**4)
-        basis, triangle = qr(np.vstack([differences.T, np.diag(gives)]), mode="economic", check_finite=False)
-        for _ in range(2):  # the second pass removes the rounding of the first, which is that of whole rows
-            misses = gaps + differences @ move - gives**2 * weights[others]
-            turned = solve_triangular(triangle, misses, trans="T", check_finite=False)
-            move = move - basis[: len(move)] @ turned
-            weights[others] += solve_triangular(triangle, turned, check_finite=False)
-    weights[leaders] = costs - [weights[groups == group].sum() for group in range(len(costs))]
+        differences, gaps = rows[others], levels[others] - led * levels[leads]
+        differences[led] -= rows[leads[led]]
+        move, weights[others] = _nearest(move, differences, gaps)
+    weights[leaders] = costs - np.bincount(groups[others] - HARD, weights[others], len(costs) + 1)[1:]
+    return move, weights
+
+
+def _nearest(move: Array, rows: Array, gaps: Array) -> tuple[Array, Array]:
+    """The point nearest to `move` at which gaps + rows u = 0, and the rows' weights.
+
+    This is most of a bundle step's time, so LAPACK factorises [diag(gives); rows'] as it is and never forms Q.
+    """
+    gives = GIVE * (np.sqrt(np.einsum("ij,ij->i", rows, rows)) + GIVE * norm(move) + EPS**4)
+    triangle, reflectors, blocks, _ = lapack.dtpqrt(0, min(len(rows), BLOCK), np.diag(gives).T, rows.T, overwrite_a=1)
+    weights, below = np.zeros(len(rows)), np.zeros((len(move), 1))
+    for _ in range(2):  # the second pass removes the rounding of the first, which is that of whole rows
+        turned = blas.dtrsv(triangle, gaps + rows @ move - gives**2 * weights, trans=1)
+        move = move - lapack.dtpmqrt(0, reflectors, blocks, turned[:, None], below)[1][:, 0]
+        weights += blas.dtrsv(triangle, turned)
     return move, weights
