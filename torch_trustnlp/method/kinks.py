@@ -105,7 +105,7 @@ class Kinks(Method):
         cuts = cuts if state.cuts is None else cuts.joined(state.cuts.only(state.cuts.informative(centre)))
         model = around.model(cuts)
         guess = model.levels >= np.sort(model.levels)[-len(centre.x) :][0]
-        for _ in range(TRIALS * len(centre.x) + 50):
+        for nulls in range(TRIALS * len(centre.x) + 50):
             proposal = self._solve(point, around, model, guess)
             predicted, guess = level - centre.values[0] - proposal.value, proposal.weights > 0
             if predicted <= noise and not largest(proposal.step) > resolution:
@@ -130,7 +130,7 @@ class Kinks(Method):
             state.cuts = cuts = cuts.only(useful).joined(new)
             if ratio >= SERIOUS:
                 # Values cannot judge a step whose gain is rounding. It is taken, and the next one is shorter.
-                change = SHRINK if predicted <= noise else GROW if ratio > GOOD else 1
+                change = SHRINK if predicted <= noise else GROW if ratio > GOOD or not nulls else 1
                 state.radius = min(LARGEST_RADIUS, change * state.radius)
                 return self._step(point, trial, ratio)
             model, guess = around.model(cuts), np.append(guess[useful], np.zeros(len(new.values), dtype=bool))
