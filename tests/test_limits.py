@@ -141,3 +141,11 @@ def test_the_totals_of_a_table_share_their_pulls():
     assert (result.route, result.success) == ("sparse", True)
     torch.testing.assert_close(result.x, table - table.mean(0) - table.mean(1, keepdim=True) + table.mean())
     assert result.gradients < 2 * side * 2
+
+
+def test_no_row_of_a_table_is_left_to_cost_a_product_for_each_cell():
+    """At this size hashing takes most totals for long rows, and a few for short ones."""
+    table = torch.rand(33, 33, dtype=torch.float64)
+    optimizer = TrustRegionNLP([x := table.clone().requires_grad_()])
+    optimizer.solve(lambda: ((x - table).square().sum(), [x.sum(0), x.sum(1)], None), max_iter=0)
+    assert optimizer.state_dict()["run"]["state"]["pattern"]["colours"]["value"].max() == 0

@@ -79,7 +79,7 @@ def norm(values: Array | Tensor) -> float:
     """The Euclidean norm of all entries."""
     if isinstance(values, Tensor):
         return float(torch.linalg.vector_norm(values))
-    return float(np.sqrt(np.vdot(values, values)))
+    return math.sqrt(np.vdot(values, values))
 
 
 def peak(values: Tensor) -> Tensor:

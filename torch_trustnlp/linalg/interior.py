@@ -165,14 +165,6 @@ class _Path:
         step = self.step.clip(self.program.lower, self.program.upper)
         return Solution(step, self.multipliers, active, self.feasible, self.is_solved(1.0, 1.0))
 
-    @property
-    def value(self) -> float:
-        return float(self.step @ (self.program.gradient + self._bent / 2))
-
-    @property
-    def feasible(self) -> bool:
-        return self._infeasibility <= 1e-3 * self._violation + 1e-7 * norm(self.step) + EPS
-
     def is_inconsistent(self) -> bool:
         """Farkas: the multipliers' combination of hard rows is positive all over the box."""
         program = self.program
@@ -201,6 +193,7 @@ class _Path:
         program, split = self.program, self.program.equalities
         self.multipliers[split:] = self.forces[self._rows]
         self._bent, self._pull = program.hessian @ self.step, self.saddle.transposed @ self.multipliers
+        self.value = float(self.step @ (program.gradient + self._bent / 2))
         self._stationarity = program.gradient + self._bent + self._pull
         self._stationarity += self.forces[self._high] - self.forces[self._low]
         rows = program.values + program.jacobian @ self.step
@@ -209,7 +202,8 @@ class _Path:
             rows -= program.softness * self.multipliers
         self._equalities = rows[:split]
         self._inequalities = np.concatenate([rows[split:], program.lower - self.step, self.step - program.upper])
-        self._infeasibility = norm(self._equalities) + norm(self._inequalities.clip(min=0))
+        infeasibility = norm(self._equalities) + norm(self._inequalities.clip(min=0))
+        self.feasible = infeasibility <= 1e-3 * self._violation + 1e-7 * norm(self.step) + EPS
         self._inequalities += self.slacks
         self._gain = np.inf
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .arrays import Array
 
@@ -13,13 +12,25 @@ Matrix = Any  # an Array or a csr_array. Sparse ones keep their stored zeros, so
 
 
 def with_entries(matrix: Matrix, entries: Array) -> Matrix:
-    """A sparse matrix with the same pattern."""
-    return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+    """A sparse matrix with the same pattern, which the constructor would take longer to check than to multiply by."""
+    other = object.__new__(type(matrix))
+    vars(other).update(vars(matrix))
+    other.data = entries
+    return other
 
 
 def row_indices(matrix: Matrix) -> Array:
     """The row of each stored entry of a sparse matrix."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def nonzeros(matrix: Matrix, height: int) -> tuple[Array, Array, Array]:
+    """The rows, columns and values of the nonzero entries in the first rows."""
+    if isinstance(matrix, np.ndarray):
+        rows, columns = np.nonzero(matrix[:height])
+        return rows, columns, matrix[rows, columns]
+    kept = np.flatnonzero(matrix.data[: matrix.indptr[height]])
+    return row_indices(matrix)[kept], matrix.indices[kept], matrix.data[kept]
 
 
 def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:

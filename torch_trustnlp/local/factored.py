@@ -9,12 +9,11 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..linalg.arrays import Array, largest, norm
 from ..linalg.faces import RIGID, solve_on_faces
 from ..linalg.interior import Program, Solution, solve_program
-from ..linalg.matrices import Matrix
+from ..linalg.matrices import Matrix, nonzeros
 from ..linalg.saddle import DenseSaddle, Saddle
 from .model import Guess, Model, Solved
 
@@ -88,7 +87,7 @@ class FactoredModel(Model):
 
         Such a variable is often put on its bound, which would leave no interior and no unique multipliers.
         """
-        rows, columns, entries = sparse.find(self.jacobian[: self.local.equalities])
+        rows, columns, entries = nonzeros(self.jacobian, self.local.equalities)
         alone = np.bincount(rows)[rows] == 1
         columns, moves = columns[alone], -self.values[rows[alone]] / entries[alone]
         lower, upper = self.box[0].copy(), self.box[1].copy()

@@ -226,8 +226,7 @@ def _detect(products: _Products, known: Pattern | None) -> Pattern | None:
     mirrored, diagonal = rows < size, np.arange(size)
     index = np.concatenate([rows, columns[mirrored], diagonal]), np.concatenate([columns, rows[mirrored], diagonal])
     matrix = sparse.csr_array((np.ones(len(index[0]), dtype=bool), index), shape=(height, size))
-    colours = _colour(matrix[np.flatnonzero(~full)].tocsc(), of_hessian)
-    pattern = Pattern(matrix.indptr, matrix.indices, colours, full_rows)
+    pattern = _coloured(matrix, full, 0.0)
     # A few false entries are left. Each would tie two distant variables together, and fill the factors in.
     matrix = with_entries(pattern.matrix, 1.0 * (_entries(products, pattern) != 0)) + sparse.eye_array(height, size)
     matrix = (matrix if known is None else matrix + known.matrix).tocsr()
@@ -235,7 +234,14 @@ def _detect(products: _Products, known: Pattern | None) -> Pattern | None:
     graph = sparse.block_array([[hessian, jacobian.T], [jacobian, None]], format="csr")
     if not factor_fits(graph, budget / FACTOR_BYTES, MOST_OPERATIONS):
         return None
-    return Pattern(matrix.indptr, matrix.indices, colours, full_rows, known.noise if known else 0.0)
+    # Hashing lets the odd long row of J pass for short. A pull for each costs less than a colour for each entry.
+    long = (np.diff(matrix.indptr) > buckets // 2) & ~full & (np.arange(height) >= size)
+    return _coloured(matrix, full | (long & (long.sum() <= buckets // 4)), known.noise if known else 0.0)
+
+
+def _coloured(matrix: Matrix, full: Array, noise: float) -> Pattern:
+    colours = _colour(matrix[np.flatnonzero(~full)].tocsc(), np.flatnonzero(full[: matrix.shape[1]]))
+    return Pattern(matrix.indptr, matrix.indices, colours, np.flatnonzero(full), noise)
 
 
 def _hits(products: _Products | _Pulls, groups: Array, buckets: int, random: np.random.Generator) -> Array:
