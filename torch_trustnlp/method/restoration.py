@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from ..linalg.arrays import Array, norm, upload
+from ..linalg.arrays import Array, largest, norm, upload
 from ..local.products.models import Inverse, free_variables
 from ..local.products.normal import normal_step
 from ..local.products.rows import StoredRows, gradients
@@ -25,6 +25,7 @@ OVERSHOOT = 0.1  # inequalities aim this share of the violation inside, and twic
 FIRST_SHARE = 0.1  # of that, in the first round: its violation is the largest, and so is the cost of going inside
 PULLED_EQUALITIES, PULLED_INEQUALITIES, SAMPLED_ROWS = 128, 32, 256  # the most that are worth storing
 FEW_PULLS = 8
+FARTHEST = 100.0  # times the size of x, in one round: a few rounds still reach any true distance
 REPRESENTED = 8  # violated inequalities that one stored row may stand for: neighbouring samples move together
 
 
@@ -111,7 +112,7 @@ class Restoration:
         if (index := self._working_set(point, pressing)) is None:
             weights, search.taken_at = upload(1 / self.sizes, point.constraints), point
             step = normal_step(point.recorded(), upload(targets, weights), weights)
-            return _moved(point, step / math.sqrt(max(1.0, search.caution)))
+            return _moved(point, self._bounded(point, step / math.sqrt(max(1.0, search.caution))))
         rows = search.rows
         if rows is None or (search.taken_at is not point and (search.stale or rows.lacks(index[values[index] > 0]))):
             cuts = None if rows is None else rows.cuts(len(index), self.room)
@@ -121,10 +122,16 @@ class Restoration:
             self._measure(point, search, search.inverse)
         reach = min(1.0, distance / max(1.0, self.extent)) ** 2
         damping = max(point.eps, 1e-14, search.caution * reach if split else (search.caution - 1) / HEAVY)
-        trial = _moved(point, rows.step(targets[rows.index], pressing[rows.index], damping))
+        trial = _moved(point, self._bounded(point, rows.step(targets[rows.index], pressing[rows.index], damping)))
         if split and trial is not point and self.distance(trial) > FAST * distance:
             return self._corrected(trial, rows, HEAVY * damping)
         return trial
+
+    def _bounded(self, point: Point, step: Tensor | None) -> Tensor | None:
+        """A saturated row has next to no slope, and its linearisation would send x beyond any way back."""
+        if step is None or self.distance(point) <= max(1.0, self.extent):  # the test below waits for the device
+            return step
+        return step.mul_(min(1.0, FARTHEST * max(1.0, largest(point.x)) / (largest(step) or 1.0)))
 
     def _corrected(self, trial: Point, rows: StoredRows, damping: float) -> Point:
         """A long step along nearly dependent rows bends the others. Short steps with the same gradients mend those."""
