@@ -58,6 +58,21 @@ def test_a_lasso_takes_a_few_evaluations_for_each_variable(size):
     torch.testing.assert_close(result.x, a.sign() * (a.abs() - weights).relu(), atol=1e-5, rtol=0)
 
 
+def test_hundreds_of_absolute_values_at_once():
+    x, noise = torch.randn(400, 12, dtype=torch.float64), torch.randn(400, dtype=torch.float64)
+    dual = linprog(-noise.numpy(), A_eq=x.T.numpy(), b_eq=[0] * 12, bounds=(-1, 1))
+    result = minimize(lambda w: (x @ (w - 1) - noise).abs().sum(), 0 * x[0], max_iter=150)
+    assert result.success
+    assert result.objective == pytest.approx(-dual.fun, rel=1e-8)
+
+
+def test_a_largest_eigenvalue_that_is_repeated_at_the_solution():
+    """The problem is convex and symmetric in the entries of d, so it is solved at d = 0, where three meet."""
+    result = minimize(lambda d: (torch.linalg.eigvalsh(d.diag() - 1)[-1], d.sum(), None), vector(1, -2, 0.5, 3))
+    assert result.success
+    assert result.x.tolist() == pytest.approx([0] * 4, abs=1e-5)
+
+
 def test_singular_values_that_meet_at_the_solution():
     left, right = torch.linalg.qr(torch.randn(2, 3, 3, dtype=torch.float64)).Q
     a = left * vector(3, 2.5, 0.5) @ right

@@ -2,6 +2,7 @@
 derivatives that do not exist, and solutions at the limit of rounding."""
 
 import math
+from itertools import product
 
 import numpy as np
 import pytest
@@ -43,21 +44,59 @@ def test_a_saturated_row_beside_one_that_holds(kind, matrix_free):
     assert result.x.tolist() == pytest.approx([(math.atanh(0.5) - 60) / 2] * 2)
 
 
-@pytest.mark.parametrize("seed", range(6))
 @ROUTES
-def test_infeasible_is_said_only_where_another_search_finds_no_way_down(seed, matrix_free):
+def test_a_confident_softmax_is_turned_by_the_least_change(matrix_free):
+    def turned(x):
+        return x @ x, None, 0.5 - torch.stack([70 + x[0], 2 * x[1]]).softmax(0)[1]
+
+    result = minimize(turned, zeros(2), matrix_free=matrix_free)
+    assert result.success, result.message
+    assert result.x.tolist() == pytest.approx([-14, 28])
+
+
+def test_a_straight_chain_that_must_grow_longer_does_not_crawl_along_its_line():
+    links, end = 52, torch.tensor([1.0, 0.0], dtype=torch.float64)
+
+    def chain(joints):
+        lengths = links**2 * joints.diff(dim=0).square().sum(1)
+        return links**3 * joints.diff(n=2, dim=0).square().sum(), [lengths - 1.5, joints[0], joints[-1] - end], None
+
+    result = minimize(chain, torch.linspace(0, 1, links + 1).double().outer(end), max_iter=300)
+    assert (result.route, result.success) == ("sparse", True)
+    assert result.x[:, 1].abs().max() > 0.1
+
+
+@ROUTES
+def test_a_network_of_zeros_learns_exclusive_or(matrix_free):
+    """No term of the violation below the fourth order leads down from there."""
+    x = torch.tensor([[-1.0, -1], [-1, 1], [1, -1], [1, 1]])
+
+    def fit(v):
+        return v.square().sum(), (x @ v[:2] + v[2]).tanh() @ v[3] - x.prod(1), None
+
+    result = minimize(fit, torch.zeros(4, 20), matrix_free=matrix_free, max_iter=60, restore_best=True)
+    assert result.violation < 1e-4, result.message
+
+
+@pytest.mark.parametrize(
+    ("route", "seed"), [*product(["dense", "matrix-free"], range(6)), *product(["sparse"], range(3))]
+)
+def test_infeasible_is_said_only_where_another_search_finds_no_way_down(route, seed):
     """Even rows through a random point, from the origin, where all of their gradients vanish."""
-    random = torch.Generator().manual_seed(seed)
-    forms, planted = (torch.randn(shape, generator=random).double() for shape in ((3, 2, 4), (4,)))
+    random, copies = torch.Generator().manual_seed(seed), 26 if route == "sparse" else 1
+    forms, planted = (torch.randn(shape, generator=random).double() for shape in ((3, 2, 4), (4, 1)))
 
     def rows(x):
-        return ((forms @ x).prod(1) ** (1 + seed % 2)).tanh() - ((forms @ planted).prod(1) ** (1 + seed % 2) / 9).tanh()
+        own, wanted = ((forms @ v).prod(1) ** (1 + seed % 2) for v in (x.view(4, -1), planted))
+        return (own.tanh() - (wanted / 9).tanh()).flatten()
 
-    result = minimize(lambda x: (x @ x, rows(x), None), zeros(4), matrix_free=matrix_free, max_iter=25)
-    assert result.violation < rows(zeros(4)).abs().max()
+    start = zeros(4 * copies)
+    result = minimize(lambda x: (x @ x, rows(x), None), start, matrix_free=route == "matrix-free", max_iter=25)
+    assert result.route == route
+    assert result.violation < rows(start).abs().max()
     if result.status is Status.INFEASIBLE:
-        start = result.x.numpy() + 1e-3 * np.random.default_rng(seed).normal(size=4)
-        found = optimize.least_squares(lambda x: rows(torch.from_numpy(x)).numpy(), start)
+        beside = result.x.numpy() + 1e-3 * np.random.default_rng(seed).normal(size=len(start))
+        found = optimize.least_squares(lambda x: rows(torch.from_numpy(x)).numpy(), beside)
         assert np.linalg.norm(found.fun) > 0.5 * rows(result.x).norm()
 
 
@@ -99,6 +138,16 @@ def test_a_hook_is_refused_only_if_it_changes_gradients(owner):
     assert solve(lambda gradient: gradient).objective < 1e-12
     with pytest.raises(ValueError, match="hook"):
         solve(lambda gradient: gradient.clamp(-1e-3, 1e-3))
+
+
+def test_a_hook_on_a_tensor_of_the_closure_is_refused_only_if_it_changes_gradients():
+    def hooked(x, hook):
+        (inner := 2 * x).register_hook(hook)
+        return (inner - 4).square().sum() + x @ x
+
+    assert minimize(lambda x: hooked(x, lambda _: None), [0.0]).x.item() == pytest.approx(1.6)
+    with pytest.raises(ValueError, match="hook"):
+        minimize(lambda x: hooked(x, lambda gradient: gradient.clamp(-0.1, 0.1)), [0.0])
 
 
 def test_a_second_derivative_that_is_nan_spoils_no_others():
