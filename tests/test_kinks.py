@@ -58,6 +58,13 @@ def test_a_lasso_takes_a_few_evaluations_for_each_variable(size):
     torch.testing.assert_close(result.x, a.sign() * (a.abs() - weights).relu(), atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("second", [-0.05, -0.06])
+def test_a_pole_is_no_kink(second):
+    result = minimize(lambda x: x[0] / x.norm() + (x - 1).square().sum() / 10, [-0.1, second], tol=1e-5, max_iter=160)
+    assert result.x.norm() < 1e-4
+    assert not result.success
+
+
 def test_hundreds_of_absolute_values_at_once():
     x, noise = torch.randn(400, 12, dtype=torch.float64), torch.randn(400, dtype=torch.float64)
     dual = linprog(-noise.numpy(), A_eq=x.T.numpy(), b_eq=[0] * 12, bounds=(-1, 1))

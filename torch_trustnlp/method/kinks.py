@@ -37,6 +37,7 @@ LARGEST_PENALTY = 1e8
 MEMORY = 2  # idle cuts that are kept, per variable
 TRIALS = 10  # per variable, for one step or one certificate
 IDLE, SHORTER = 2, 1 - 1e-6  # samples in a row that leave the certificate's vector as long, after which none will help
+STEEPEST = 1e3  # times the gradient where the run stalled: a side of a kink that is steeper must prove to be straight
 FAILURES = 6  # certificates that may fail in a run
 
 
@@ -209,7 +210,9 @@ class Kinks(Method):
             return False
         x, values = to_host(point.x) / self.state.widths, self._values(point)
         rises = abs(cuts.values - values[cuts.functions])
-        function, offset = cuts.functions[rises.argmax()], cuts.x[rises.argmax()] - x
+        function, offset = cuts.functions[top := rises.argmax()], cuts.x[top] - x
+        if rises[top] > max(STEEPEST * abs(offset).sum(), 2 * abs(cuts.gradients[top] @ offset)):
+            return False  # a cliff, as beside the pole of x / |x|: even the slope on its far side does not explain it
         nearer = self._values(self._evaluate(point, x + offset / 10))[function]
         return bool(abs(nearer - values[function]) <= rises.max() / 2 + NOISE * point.eps * (abs(values[function]) + 1))
 
