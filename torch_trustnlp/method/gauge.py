@@ -22,6 +22,7 @@ from .iteration import Step
 from .termination import SINGULAR, Assessment, Scales, Tolerances, kkt_test, room_for, unbounded
 
 STATIONARY = 1e-3
+FLAT = 100.0  # times the size of x: the distance that `row_sizes` gives a violated row with no slope
 SEARCH = 100  # products spent on looking for a way off a stationary point of the violation
 
 
@@ -105,7 +106,7 @@ class Gauge:
         gradient, distance = point.gradient(distances * weights, objective=False), norm(distances)
         room, extent = room_for(point, gradient), max(1.0, norm(point.x))
         slope = norm(gradient if room is None else gradient * (room > 0))
-        return slope <= STATIONARY * distance * min(1.0, distance / extent + 1e-2)
+        return slope <= STATIONARY * distance * min(FLAT, distance / extent + 1e-2)
 
     def escape(self, point: Point, weights: Tensor, land: Callable[[Point], Point | None]) -> Step | None:
         violations, hints = point.layout.violations(point.constraints), []
