@@ -158,6 +158,18 @@ def test_second_derivatives_keep_cudnn_off_in_a_recomputation(device):
     assert (set(seen), backends.cudnn.enabled) == ({False}, True)
 
 
+def overlap(train):
+    """The first to begin is the first to end."""
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(train, first_in, second_in)
+        first_in.wait(30)
+        second = pool.submit(train, second_in, first_out)
+        first.result()
+        first_out.set()
+        second.result()
+
+
 def test_steps_in_two_threads_may_overlap_in_any_order():
     def settings():
         kernels = backends.cudnn.enabled, backends.cuda.flash_sdp_enabled()
@@ -175,16 +187,9 @@ def test_steps_in_two_threads_may_overlap_in_any_order():
 
         TrustRegionNLP(model.parameters()).step(closure)
 
-    first_in, second_in, first_out = (threading.Event() for _ in range(3))
     train(*[threading.Event()] * 2)  # torch's lazy imports add warning filters
     before = settings()
-    with ThreadPoolExecutor(2) as pool:
-        first = pool.submit(train, first_in, second_in)
-        first_in.wait(30)
-        second = pool.submit(train, second_in, first_out)
-        first.result()
-        first_out.set()
-        second.result()
+    overlap(train)
     assert settings() == before
 
 
@@ -201,8 +206,6 @@ def test_numpys_own_blas_has_one_thread_during_a_step_only():
 
 
 def test_blas_gets_its_threads_back_when_steps_overlap():
-    first_in, second_in, first_out = (threading.Event() for _ in range(3))
-
     def train(entered, proceed):
         minimize(lambda x: entered.set() or proceed.wait(30) * x @ x, [1.0], max_iter=0)
 
@@ -214,13 +217,7 @@ def test_blas_gets_its_threads_back_when_steps_overlap():
     if not _private_blas().info():
         pytest.skip("NumPy shares its BLAS with torch")
     before = set_threads(2)
-    with ThreadPoolExecutor(2) as pool:
-        first = pool.submit(train, first_in, second_in)
-        first_in.wait(30)
-        second = pool.submit(train, second_in, first_out)
-        first.result()
-        first_out.set()
-        second.result()
+    overlap(train)
     assert set_threads(before) == 2
 
 

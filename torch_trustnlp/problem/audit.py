@@ -133,7 +133,7 @@ def audit_flat_rows(point: Point, flat: Tensor) -> None:
 class _WithoutTensorHooks(TorchFunctionMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if function is Tensor.register_hook:
-            return function(args[0], lambda _: None)
+            args, kwargs = (args[0], lambda _: None), None
         return function(*args, **(kwargs or {}))
 
 
