@@ -8,7 +8,9 @@ from functools import partial
 import matplotlib
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from torch import optim
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 from torch_trustnlp import Status, TrustNLPWarning, TrustRegionNLP, plot, with_proxy
 
@@ -176,6 +178,22 @@ def test_a_resumed_run_equals_an_uninterrupted_one(way, pause, device):
         getattr(whole, way)(rows), getattr(second, way)(rows)
     assert torch.equal(second.x, whole.x)
     assert_identical(second.optimizer.result.ineq_multipliers, whole.optimizer.result.ineq_multipliers)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_distributed_checkpoint_resumes_into_a_fresh_optimizer(tmp_path):
+    def state_of(run):
+        return dict(
+            zip(["model_state_dict", "optim_state_dict"], get_state_dict(run.model, run.optimizer), strict=True)
+        )
+
+    first, second = Capped(cap=-1.0), Capped(cap=-1.0)
+    first.optimizer.solve(first.terms, max_iter=9)
+    dcp.save(state_of(first), checkpoint_id=tmp_path)
+    dcp.load(loaded := state_of(second), checkpoint_id=tmp_path)
+    set_state_dict(second.model, second.optimizer, **loaded)
+    assert torch.equal(second.train("by_loop", 9).x, first.train("by_loop", 9).x)
+    assert second.optimizer.result.iterations == 18
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
