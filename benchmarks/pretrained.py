@@ -134,8 +134,8 @@ def calibrated(seed: int) -> Tuning:
 
 # The violation allowed, and AdamW's (lr, dual lr, penalty), the best of 64 on seed 0.
 TUNED = {
-    mirrored: (0.01, (1, 1, 1)),
-    relabel: (0.02, (1, 1, 1)),
-    policy: (0.1, (1, 1, 1)),
-    calibrated: (0.005, (1, 1, 1)),
+    mirrored: (0.01, (3e-3, 0.1, 0.1)),
+    relabel: (0.02, (1e-3, 1e-3, 0.01)),
+    policy: (0.1, (0.01, 0.01, 0.1)),
+    calibrated: (0.005, (3e-3, 1, 10)),
 }
