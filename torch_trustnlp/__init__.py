@@ -1,5 +1,6 @@
 """Constrained training in PyTorch: minimize f subject to h = 0 and g <= 0."""
 
+from .beyond.confidence import upper_bound
 from .functional import minimize
 from .optimizer import TrustRegionNLP
 from .problem.outputs import rank_local
@@ -23,5 +24,6 @@ __all__ = [
     "per_sample",
     "plot",
     "rank_local",
+    "upper_bound",
     "with_proxy",
 ]
