@@ -1,6 +1,7 @@
 """Constrained training in PyTorch: minimize f subject to h = 0 and g <= 0."""
 
 from .beyond.confidence import upper_bound
+from .beyond.declaration import for_all
 from .functional import minimize
 from .optimizer import TrustRegionNLP
 from .problem.outputs import rank_local
@@ -8,7 +9,7 @@ from .problem.proxies import with_proxy
 from .problem.structure import mean_square, per_sample
 from .problem.sums import data_sum
 from .reporting.plot import plot
-from .result import Record, Result, Status, TrustNLPWarning
+from .result import Record, Result, Status, TrustNLPWarning, WorstPoint
 
 __version__ = "0.1.0"
 
@@ -18,7 +19,9 @@ __all__ = [
     "Status",
     "TrustNLPWarning",
     "TrustRegionNLP",
+    "WorstPoint",
     "data_sum",
+    "for_all",
     "mean_square",
     "minimize",
     "per_sample",

@@ -7,6 +7,10 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
+SHOWN = 10  # coordinates of a point in the report
+
 
 class TrustNLPWarning(UserWarning):
     """The optimizer fell back to a slower path, or the closure looks unintended. Each is given once."""
@@ -59,6 +63,23 @@ class ConstraintSummary(NamedTuple):
     multiplier: float
 
 
+class WorstPoint(NamedTuple):
+    """The highest value that the last search of a `for_all` found. A search is not a proof that none is higher."""
+
+    name: str
+    point: Tensor
+    row: tuple[int, ...]  # which of the point's rows
+    value: float
+    thorough: bool  # or one of the quick searches between steps
+
+    def __str__(self) -> str:
+        entries = [f"{entry:.4g}" for entry in self.point.flatten()[: SHOWN + 1].tolist()]
+        point = ", ".join(entries[:SHOWN] + ["..."] * (len(entries) > SHOWN))
+        row = f", in row {', '.join(map(str, self.row))}" if self.row else ""
+        search = "thorough" if self.thorough else "quick"
+        return f"{self.name}: the worst that a {search} search found is {self.value:.3g}, at ({point}){row}"
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """The state of a run. `print(result)` gives a report; docs/results.md explains each field."""
@@ -84,6 +105,7 @@ class Result:
     history: tuple[Record, ...] = ()
     extras: tuple[Any, ...] = ()
     x: Any = None
+    worst_points: tuple[WorstPoint, ...] = ()
     _constraints: tuple[ConstraintSummary, ...] = ()
 
     @property
@@ -118,4 +140,6 @@ class Result:
                 "A multiplier is the price of its constraint: allowing a small value t in place of 0 lowers the",
                 "objective by about multiplier x t. Of several rows, the largest price is shown.",
             ]
+        if self.worst_points:
+            lines += ["", *map(str, self.worst_points), "That is a search of the box, not a proof."]
         return "\n".join(lines)

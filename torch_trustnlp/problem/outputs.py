@@ -116,6 +116,7 @@ class Outputs:
     tensors: tuple[Tensor, ...]  # one per block, as returned
     layout: Layout
     extras: tuple[Any, ...]
+    regions: tuple[Tensor, ...] = ()  # what each call of `for_all` returned
 
     @staticmethod
     def undefined(layout: Layout, parameter: Tensor) -> Outputs:

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..beyond.keeper import Keeper, keeping
+from ..beyond.naming import named
 from ..linalg.arrays import Array, largest, peak, to_host, to_host_together
 from .derivatives import Differentiator, Product
 from .effects import Effects
@@ -39,6 +41,7 @@ class Problem:
         self.derivatives = Differentiator(parameters, ranks, Ledger(), memory_budget)
         self.layout: Layout | None = None
         self.loaded = self._start = parameters.read()
+        self.keeper: Keeper | None = None  # of the points of `for_all`
         self._unlimited: Tensor | None = None  # the inequalities that were -inf at the start
 
     @property
@@ -82,11 +85,15 @@ class Problem:
         first_node = torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
         self.ledger.evaluations += 1
         try:
-            with self.effects.call(), tracing(trace):
+            with self.effects.call(), tracing(trace), keeping(self.keeper):
                 returned = self.closure()
+                regions = tuple(self.keeper.returned) if self.keeper else ()
             self.effects.transformed |= bool(trace.samples)
             watch.check(x, self.ledger)
             outputs = parse(returned, self.ranks, self.parameters.device)
+            if self.keeper and regions:
+                outputs = replace(outputs, regions=regions)
+                self.keeper.kept = named(self.keeper.kept, [rows.grad_fn for rows in regions], outputs)
         except Exception as error:
             if self.layout is None or not self.derivatives.excuses(error):
                 raise
@@ -232,7 +239,7 @@ class Point:
         self.eps, self._released = self.eps, True
         self.release_pushes()
         detached = self.outputs.loss.detach(), self.outputs.constraints.detach()
-        self.outputs = replace(self.outputs, loss=detached[0], constraints=detached[1], tensors=())
+        self.outputs = replace(self.outputs, loss=detached[0], constraints=detached[1], tensors=(), regions=())
         self.trace = Trace(self.parameters, self.problem.ranks, plain=self.trace.plain)
 
     def release_pushes(self) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..problem.wrappers import group_for, refuse_skipped_steps
 from .advance import Advance, advance
 from .agreement import ATTEMPTS, ends_alike, nudged, rejoined
 from .checkpoint import on_device
+from .regions import keeper_for
 from .state import Run
 
 Work = Callable[[Run, Problem, Options, Point | None, Clock], Advance]
@@ -32,6 +34,7 @@ class Session:
     ) -> None:
         self.closure, self._current_parameters, self._options = closure, parameters, options
         self.deadline = math.inf  # a reading of time.perf_counter
+        self._began = time.perf_counter()
         self._parameters = parameters()
         refuse_skipped_steps()
         self.ranks = Ranks(group_for(self._parameters.tensors, group), self._parameters.device)
@@ -69,6 +72,8 @@ class Session:
         return problem
 
     def _attempt(self, run: Run, problem: Problem, known: Point | None, clock: Clock, work: Work) -> Advance:
+        time_left = 1 - (time.perf_counter() - self._began) / max(self.deadline - self._began, math.ulp(1))
+        problem.keeper = keeper_for(run, problem, self._options, time_left)
         with self.ranks.together(), np.errstate(all="ignore"):  # overflow in a trial is a rejected step
             result = work(run, problem, self._options, known, clock)
             if not (alike := ends_alike(result.run, problem)):

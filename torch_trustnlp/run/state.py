@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
+from ..beyond.kept import Kept
 from ..linalg.arrays import largest, peak, to_host_together
 from ..method.iteration import Outcome, State
 from ..method.termination import Assessment
 from ..problem.ledger import Ledger
 from ..problem.outputs import Layout
-from ..result import Record
+from ..result import Record, WorstPoint
 
 HISTORY = 1000  # records kept, so that a run of any length holds the same memory
 UNSETTLED = 64  # records that may be incomplete, when nobody reads them
@@ -36,6 +37,8 @@ class Run:
     fingerprint: tuple[float, ...] = ()
     history: tuple[Record, ...] = ()
     unsettled: tuple[Tensor, ...] = ()
+    regions: tuple[Kept, ...] = ()
+    worst_at_best: tuple[WorstPoint, ...] = ()
 
     def recorded(self, outcome: Outcome, seconds: float) -> Run:
         """With the record of an accepted step."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..linalg.arrays import largest
 from ..method.termination import Assessment, Verdict
 from ..problem.outputs import Layout
-from ..result import ConstraintSummary, Result, Status
+from ..result import ConstraintSummary, Result, Status, WorstPoint
 from .state import Run
 
 
@@ -23,6 +23,8 @@ def summarise(
     if current is None or layout is None:
         return Result()
     status, message = current.verdict or stop or (Status.RUNNING, f"The last step ended with {current.figures}.")
+    if status is Status.CONVERGED and run.regions:
+        message += " A fresh search of each for_all found no violation, which is not a proof."
     equalities, inequalities = layout.unflatten(current.multipliers)
     route = "" if run.state is None else run.state.route
     return Result(
@@ -46,8 +48,16 @@ def summarise(
         matrix_free=route in ("matrix-free", "mini-batch"),
         history=run.settled().history,
         extras=extras,
+        worst_points=_worst_points(run, current),
         _constraints=tuple(_constraint_lines(current, layout)),
     )
+
+
+def _worst_points(run: Run, current: Assessment) -> tuple[WorstPoint, ...]:
+    """`restore_best` may have gone back from the point of the last search."""
+    restored = run.worst_at_best and run.best is not None and run.best.x.equal(current.x)
+    found = run.worst_at_best if restored else (kept.worst for kept in run.regions)
+    return tuple(worst._replace(point=worst.point.clone()) for worst in found)
 
 
 def _bound_multipliers(

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from ...beyond.drift import Drift
+from ...beyond.kept import Kept
 from ...method.termination import Assessment, Verdict
 from ...options import Options
 from ...problem.ledger import Ledger
 from ...problem.outputs import Block, Layout
-from ...result import Record
+from ...result import Record, WorstPoint
 from ..state import Run
 from .kinds import Migration, kind
 
 KINDS = {
     "options": kind(Options, "method hessian tol feasibility_tol stochastic matrix_free max_vectors memory_budget"),
-    "run": kind(Run, "signature layout state ledger current best iterations changes fingerprint history"),
+    "run": kind(
+        Run, "signature layout state ledger current best iterations changes fingerprint history regions worst_at_best"
+    ),
+    "region": kind(Kept, "shares worst searches drift batches site"),
+    "drift": kind(Drift, "slots inverses"),
+    "worst": kind(WorstPoint, "name point row value thorough"),
     "layout": kind(Layout, "blocks trees equalities size"),
     "block": kind(Block, "name shape dtype start stop offset local"),
     "ledger": kind(
@@ -42,3 +49,5 @@ FROM_VERSION_1: dict[str, Migration] = {
         "tried": (),
     },
 }
+
+FROM_VERSION_2: dict[str, Migration] = {"run": lambda old: {**old, "regions": (), "worst_at_best": ()}}

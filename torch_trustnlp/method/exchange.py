@@ -1,0 +1,93 @@
+"""The search of each `for_all` that follows a full-batch step, and what it does to the step's figures and verdict."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..beyond.kept import Order
+from ..beyond.slots import Slots
+from ..linalg.arrays import Array
+from ..problem.problem import Point
+from .exact import ExactMethod
+from .iteration import EvaluatedStep, Method, Outcome, iterate
+from .termination import Assessment
+
+MOST_ROUNDS = 12  # of mending and searching again, in one step
+NO_WORSE = 1.1  # a violation that rises by less leaves a failure the same failure
+
+
+def searched(method: Method, outcome: Outcome, *, stay: bool = False) -> Outcome:
+    """The outcome on new points. Only a thorough search lets a verdict stand, or a point count as feasible."""
+    slots = outcome.point.problem.keeper
+    if not (isinstance(slots, Slots) and outcome.point.recorded().outputs.regions):
+        return outcome
+    verify = outcome.point.problem.ranks.any(slots.verify)
+    thorough, rounds = stay or outcome.assessment.verdict is not None, 0
+    while True:
+        outcome, rounds = _exchanged(method, outcome, thorough=thorough), rounds + 1
+        reached = outcome.assessment
+        if reached.verdict and thorough:
+            return outcome
+        may_move = not (stay or reached.verdict) and rounds < MOST_ROUNDS
+        if may_move and (further := _further(method, outcome, verify=verify)) is not None:
+            outcome, thorough = further, further.assessment.verdict is not None
+        elif not thorough and (verify or reached.verdict):
+            thorough = True
+        else:
+            return outcome._replace(assessment=replace(reached, feasible=thorough and reached.feasible))
+
+
+def search(point: Point, orders: list[Order]) -> Point:
+    """The same x on new points. The search runs inside the closure, whose variables its functions may share."""
+    slots = point.problem.keeper
+    assert isinstance(slots, Slots)
+    slots.orders = orders
+    try:
+        return point.problem.evaluate_start(point.x)
+    finally:
+        slots.orders = ()
+
+
+def _exchanged(method: Method, outcome: Outcome, *, thorough: bool) -> Outcome:
+    point, old = outcome.point, outcome.assessment
+    curved = isinstance(method, ExactMethod) and method.state.curvature == "exact" and point.batchable
+    new = search(point, [Order(thorough, pull, curved) for pull in _multipliers(point, old.multipliers)])
+    moved = new.host_constraints != point.host_constraints
+    if not moved.any():
+        return outcome._replace(point=new)
+    method.exchange(new, moved)
+    assessment = method.assess(new)
+    if old.verdict and not assessment.verdict and outcome.step is None and _stands(old, assessment, point, new, moved):
+        assessment = replace(old, constraints=new.constraints, violation=new.violation)
+    return outcome._replace(point=new, assessment=assessment)
+
+
+def _multipliers(point: Point, multipliers: Tensor) -> list[Tensor | None]:
+    """Those of each region's slots, through whatever the closure has done with its rows."""
+    point.recorded().load()
+    constraints, regions = point.outputs.constraints, point.outputs.regions
+    if not constraints.requires_grad:
+        return [None] * len(regions)
+    pulls = torch.autograd.grad(constraints, regions, multipliers.to(constraints), retain_graph=True, allow_unused=True)
+    return [None if pull is None else pull.reshape(len(pull), -1) for pull in pulls]
+
+
+def _stands(old: Assessment, assessment: Assessment, point: Point, new: Point, moved: Array) -> bool:
+    """Whether a verdict that was given because no step was left is as true on the new points."""
+    blocks = [block.rows for block in new.layout.blocks if moved[block.rows].any()]
+    before, after = (np.array([p.host_constraints[rows].max(initial=0) for rows in blocks]) for p in (point, new))
+    return assessment.feasible or bool((after <= (1 if old.feasible else NO_WORSE) * before).all())
+
+
+def _further(method: Method, outcome: Outcome, *, verify: bool) -> Outcome | None:
+    """Mend what the search has found, or take the step that a verdict has kept from being taken."""
+    point = outcome.point
+    if (mended := method.mended(point, asked=verify)) is not None:
+        length = point.parameters.norm(mended.x - point.x)
+        step = outcome.step or EvaluatedStep(mended.x, length, mended, 1.0, lambda reached: reached)
+        return outcome._replace(point=mended, assessment=method.assess(mended), step=step)
+    return iterate(method, point.recorded()) if outcome.step is None else None

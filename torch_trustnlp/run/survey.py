@@ -1,0 +1,33 @@
+"""The thorough search with which `solve` ends at a limit. It changes the report, and nothing that later steps use."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from copy import copy
+from dataclasses import replace
+
+from ..beyond.kept import Order
+from ..beyond.slots import Slots
+from ..options import Options
+from ..problem.clock import Clock
+from ..problem.problem import Point, Problem
+from .advance import Advance
+from .state import Run
+
+
+class _UndoError(Exception):
+    """A step that fails leaves the generators and the modules' buffers as they were."""
+
+
+def survey(run: Run, problem: Problem, options: Options, known: Point | None, clock: Clock) -> Advance:
+    slots, current = problem.keeper, run.current
+    assert isinstance(slots, Slots)
+    assert current is not None
+    problem.begin_step(copy(run.ledger))
+    slots.orders = [Order(thorough=True)] * len(run.regions)
+    with suppress(_UndoError), problem.effects.step():
+        point = problem.evaluate_start(problem.loaded)
+        raise _UndoError
+    regions = tuple(old._replace(worst=new.worst) for old, new in zip(run.regions, slots.kept, strict=False))
+    current = replace(current, violation=max(current.violation, point.violation))
+    return Advance(replace(run, regions=regions, current=current), point, point.loss, point.outputs.extras)
