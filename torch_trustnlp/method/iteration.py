@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from ..linalg.arrays import Array
 from ..problem.problem import Point
 from .radius import ACCEPTABLE, FollowingRule, RadiusRule
 from .termination import Assessment
@@ -79,6 +80,14 @@ class Method(ABC):
     @abstractmethod
     def adapt(self, point: Point) -> None:
         """The closure or the parameters have changed since the last step: drop what no longer holds."""
+
+    def exchange(self, point: Point, rows: Array) -> None:
+        """A search of `for_all` has moved the points behind the marked rows. Multipliers and curvature still hold."""
+        self.adapt(point)
+
+    def mended(self, point: Point, *, asked: bool) -> Point | None:
+        """After an exchange: a feasible point nearby, if one is `asked` for or the method would end here."""
+        return None
 
     @abstractmethod
     def assess(self, point: Point) -> Assessment:

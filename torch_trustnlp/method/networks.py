@@ -112,6 +112,15 @@ class Network(Method):
         state.origin = None
         forget_jumps(point.problem.ledger)
 
+    def exchange(self, point: Point, rows: Array) -> None:
+        """The rows of a block have about one size, so nothing need be measured again."""
+
+    def mended(self, point: Point, *, asked: bool) -> Point | None:
+        if not (asked or self.state.progress.is_stuck) or (normal := self._restoration(point)).holds(point):
+            return None
+        restored = normal.restore(point, None, 0 * self.state.multipliers, lambda _: False)
+        return restored.recorded() if normal.holds(restored) else None
+
     def assess(self, point: Point) -> Assessment:
         state, assessment = self.state, self._test(point, Tolerances.at(point, self.options))
         if self._metric is not None:  # at the end of a step, so that a second look at the same point changes nothing

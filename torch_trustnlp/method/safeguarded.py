@@ -99,6 +99,14 @@ class Safeguarded(ExactMethod):
         radius = max(old.radius, RESTORED)
         self.state = replace(fresh, radius=radius, multipliers=old.multipliers, secant_hessian=old.secant_hessian)
 
+    def exchange(self, point: Point, rows: Array) -> None:
+        state, local = self.state, self.local(point)
+        state.weights = np.where(rows, _row_weights(local, state.floors), state.weights)
+        state.sizes = np.where(rows, row_sizes(local.slopes, local.constraints / max(1, largest(local.x))), state.sizes)
+        model, self._model, self._last = self._model_at(point), None, None
+        if (violation := model.violation(model.values)) > max(state.marker, math.sqrt(point.eps)):
+            state.marker, state.futile_steps, state.radius = violation, 0, max(state.radius, violation)
+
     def assess(self, point: Point) -> Assessment:
         state, tolerances = self.state, Tolerances.at(point, self.options)
         if state.factored and state.settled and state.futile_steps >= DEAR_PATIENCE:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..linalg.arrays import largest
 from ..method import selection
+from ..method.exchange import searched
 from ..method.iteration import Method, Outcome, State, iterate
 from ..method.termination import Assessment, unrepeatable
 from ..options import Options
@@ -25,6 +26,7 @@ from ..problem.problem import Point, Problem
 from ..problem.sparsity import NotSparseError
 from ..result import Status
 from .changes import fingerprint, reconcile, rests_on, unassessed
+from .regions import with_regions
 from .state import Run
 
 SUSPICIOUS_REJECTIONS = 10  # in one step
@@ -65,9 +67,9 @@ class _Stepper:
 
     def stay(self) -> Point:
         """Assess a new evaluation without moving."""
-        self._take_up()
-        self._keep(Outcome(self._point, self._current), self.run.state)
-        return self._point
+        method = self._take_up()
+        self._keep(outcome := searched(method, Outcome(self._point, self._current), stay=True), method.state)
+        return outcome.point
 
     @property
     def _current(self) -> Assessment:
@@ -116,12 +118,13 @@ class _Stepper:
         outcome = Outcome(point, self._current)
         if not self._current.verdict:
             outcome = iterate(method, point)
+        outcome = outcome if self._stands else searched(method, outcome)
         while not self._stands and (
             successor := selection.fallback(method.state, outcome.assessment, outcome.point, options)
         ):
             method = selection.resume(successor, outcome.point, options)
             if outcome.step is None:
-                outcome = iterate(method, point)._replace(rejected=outcome.rejected)
+                outcome = searched(method, iterate(method, outcome.point)._replace(rejected=outcome.rejected))
             else:
                 outcome = outcome._replace(assessment=replace(outcome.assessment, verdict=None))
         if outcome.rejected >= SUSPICIOUS_REJECTIONS or point.problem.derivatives.connected is False:
@@ -150,11 +153,12 @@ class _Stepper:
         if reached.verdict and reached is not self._current:
             reached = _explained(reached, run.ledger)
         best = run.best
-        for candidate in (self._current, reached):
+        for candidate in (reached,) if outcome.point.outputs.regions else (self._current, reached):
             if candidate.feasible and (best is None or candidate.objective <= best.objective):
                 best = candidate
         marks = fingerprint(outcome.point) if reached.verdict else run.fingerprint
         run = replace(run, layout=self._point.layout, state=state, current=reached, best=best, fingerprint=marks)
+        run = with_regions(run, outcome.point)
         self.run = run if outcome.step is None else run.recorded(outcome, self._clock.seconds)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -68,7 +68,8 @@ class Around(Optimizer):
     def result(self) -> Result:
         """The state of the run after the last step. Constraint values are running means over the last batches."""
         live = self._live
-        return live.steps.settled().result(live.steps.parameters, live.stop, live.seconds, live.extras)
+        result = live.steps.settled().result(live.steps.parameters, live.stop, live.seconds, live.extras)
+        return replace(result, worst_points=tuple(kept.worst for kept in live.steps.regions.kept))
 
     @torch._disable_dynamo
     def lagrangian(self, f: Tensor, h: Any = None, g: Any = None) -> Tensor:
@@ -87,6 +88,7 @@ class Around(Optimizer):
         """
         live, steps, start = self._live, self._live.steps, time.perf_counter()
         live.bounds.read(self.param_groups)
+        closure = closure and steps.regions.serving(closure, steps.parameters[0])
         with torch.enable_grad():
             returned = None if closure is None else closure()
             if steps.calls or steps.passes or closure is None or returned is None:

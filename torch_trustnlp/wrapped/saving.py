@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from ..beyond.loops import Listener
 from ..run import checkpoint
 from .gradients import is_sharded
 from .steps import Steps
@@ -16,7 +17,7 @@ def packed(steps: Steps) -> dict[str, Any]:
     state = steps.settled()
     if any(map(is_sharded, state.loss_gradient or ())):
         state = replace(state, wants_loss=True, loss_gradient=None, slot=None)
-    return checkpoint.pack_parts(steps.inner.param_groups, around=state)
+    return checkpoint.pack_parts(steps.inner.param_groups, around=state, regions=steps.regions.kept)
 
 
 def unpacked(steps: Steps, saved: Mapping[str, Any]) -> Steps:
@@ -24,7 +25,8 @@ def unpacked(steps: Steps, saved: Mapping[str, Any]) -> Steps:
     if "around" not in saved and "run" in saved:
         raise ValueError("this is a state_dict of TrustRegionNLP itself, not of one made by TrustRegionNLP.around")
     new = Steps(steps.inner, steps.chosen_group)
-    (new.state,) = checkpoint.unpack_parts(saved, steps.inner.param_groups, "around")
+    new.state, kept = checkpoint.unpack_parts(saved, steps.inner.param_groups, "around", "regions")
+    new.regions = Listener(kept)
     return new
 
 
@@ -36,6 +38,6 @@ def loaded(steps: Steps, state_dict: dict[str, Any]) -> Steps:
     """Load the inner optimizer's part, once the wrapper's is known to be sound."""
     rest, own = checkpoint.extract(state_dict)
     new = unpacked(steps, own) if "format_version" in own else Steps(steps.inner, steps.chosen_group)
-    rest = {key: value for key, value in rest.items() if key not in ("format_version", "shapes", "around")}
+    rest = {key: value for key, value in rest.items() if key not in ("format_version", "shapes", "around", "regions")}
     steps.inner.load_state_dict({**rest, "state": {key: entry for key, entry in rest["state"].items() if entry}})
     return new

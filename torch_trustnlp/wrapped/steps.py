@@ -17,6 +17,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim import SGD, Optimizer
 
+from ..beyond.loops import Listener
 from ..linalg.arrays import Array, to_host
 from ..local.batches.multipliers import LEAST_PULL, PATIENCE
 from ..local.batches.samples import follows_samples
@@ -33,6 +34,7 @@ class Steps:
 
     def __init__(self, inner: Optimizer, group: dist.ProcessGroup | None) -> None:
         self.inner, self.chosen_group, self.state = inner, group, WrappedState()
+        self.regions = Listener()
         self.calls = 0  # of `lagrangian` with a graph, since the last step
         self.replaying = False  # the inner optimizer is calling the closure, and must find the same function each time
         self.passes: list[Pass] = []
@@ -65,6 +67,7 @@ class Steps:
         total = self._weighted(outputs, weights)
         if self.replaying or not total.requires_grad:
             return total
+        self.regions.hear(outputs)
         self._examine(outputs)
         if state.slot is not None:
             chosen = np.arange(len(weights)) == state.slot
@@ -93,6 +96,7 @@ class Steps:
 
     def differentiate(self, outputs: Outputs, evaluate: Callable[[], Outputs]) -> None:
         """Take in a closure's batch, and leave its Lagrangian's gradient in the parameters."""
+        self.regions.hear(outputs)
         self._examine(outputs)
         (before, _), parameters = self._observe([Pass.of(outputs)]), self.parameters
         tracking, like = self.state.tracking, Pass.of(outputs).values
