@@ -110,10 +110,17 @@ def _cuts(before: Points, after: Points, drift: Drift | None) -> Points:
 
 def _seated(slots: Points, news: Points, binding: Tensor) -> Tensor:
     """The highest of the `news` takes the lowest slot, and so on for as long as that is a gain."""
-    worth = slots.heights.masked_fill(binding, math.inf)
+    worth = slots.heights.masked_fill(binding | _lookouts(slots, binding), math.inf)
     seats = worth.argsort(dim=0, stable=True)[: len(news.heights)]
     taken = (news.heights > worth.gather(0, seats))[..., None]
     return slots.placed(seats, news._replace(shares=news.shares.where(taken, slots.taken(seats).shares))).shares
+
+
+def _lookouts(slots: Points, binding: Tensor) -> Tensor:
+    """Half of the free slots: those farthest from any higher one. A model would soon exploit a part left empty."""
+    ranks = slots.heights.argsort(dim=0, stable=True).argsort(0)
+    isolation = slots.squares(slots).masked_fill(ranks[:, None] >= ranks, math.inf).amin(1).masked_fill(binding, -1)
+    return isolation.argsort(dim=0, descending=True, stable=True).argsort(0) < (~binding).sum(0) // 2
 
 
 def _worst(region: Region, peaks: Points, name: str, *, thorough: bool) -> WorstPoint:

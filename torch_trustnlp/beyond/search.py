@@ -27,7 +27,7 @@ class Round(NamedTuple):
 
 # Later rounds look around what the earlier ones found, and the last one climbs a few peaks to the last digit.
 ROUTINE = (Round(2048, 64, 12),)
-THOROUGH = (Round(2**17, 1024, 24), Round(2**14, 256, 24), Round(2**14, 256, 24), Round(2**12, 32, 200))
+THOROUGH = (Round(2**17, 1024, 24), Round(2**14, 256, 24), Round(2**14, 256, 24), Round(2**12, 32, 120))
 
 
 class Points(NamedTuple):
@@ -53,12 +53,15 @@ class Points(NamedTuple):
     def joined(self, other: Points) -> Points:
         return Points(torch.cat([self.shares, other.shares]), torch.cat([self.heights, other.heights]))
 
-    def near(self, other: Points) -> Tensor:
-        """Which pairs are on one peak, in the shape (points, other's points, columns)."""
+    def squares(self, other: Points) -> Tensor:
+        """Of the distances between all pairs, in the shape (points, other's points, columns)."""
         left, right = (points.shares.transpose(0, 1).float() - 0.5 for points in (self, other))
-        squares = left.square().sum(2, keepdim=True).repeat(1, 1, right.shape[1])
-        squares.baddbmm_(left, right.mT, alpha=-2)  # in place, which autocast leaves alone
-        return (squares < APART**2 - right.square().sum(2)[:, None]).permute(1, 2, 0)
+        squares = left.square().sum(2, keepdim=True) + right.square().sum(2)[:, None]
+        return squares.baddbmm_(left, right.mT, alpha=-2).permute(1, 2, 0)  # in place, which autocast leaves alone
+
+    def near(self, other: Points) -> Tensor:
+        """Which pairs are on one peak."""
+        return self.squares(other) < APART**2
 
     def repeats(self) -> Tensor:
         """Which points are on the same peak as an earlier one."""

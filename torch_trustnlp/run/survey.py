@@ -19,6 +19,11 @@ class _UndoError(Exception):
     """A step that fails leaves the generators and the modules' buffers as they were."""
 
 
+def needs_survey(run: Run, options: Options) -> bool:
+    """On mini-batches another call of the closure might use up a batch."""
+    return not options.stochastic and not all(kept.worst.thorough for kept in run.regions)
+
+
 def survey(run: Run, problem: Problem, options: Options, known: Point | None, clock: Clock) -> Advance:
     slots, current = problem.keeper, run.current
     assert isinstance(slots, Slots)
