@@ -24,7 +24,7 @@ from .run.limits import DEFAULT_MAX_ITER, Callback, Limits
 from .run.session import Session
 from .run.state import Run
 from .run.summary import summarise
-from .run.survey import survey
+from .run.survey import needs_survey, survey
 from .wrapped.optimizer import Around
 
 
@@ -160,7 +160,7 @@ class TrustRegionNLP(Optimizer):
         ):
             session.deadline = limits.deadline
             status = self._loop(session, limits, callback, show if progress else None)
-            if status is not None and self._run.regions and not self._options.stochastic:
+            if status is not None and needs_survey(self._run, self._options):
                 self._commit(*session.step(self._run, self._seconds, survey))
         if status is not None and self._run.current is not None:
             reason = limits.reason(status)
