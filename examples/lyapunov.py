@@ -20,16 +20,20 @@ class Pendulum(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.torque = nn.Sequential(nn.Linear(2, 8, bias=False), nn.Tanh(), nn.Linear(8, 1, bias=False))
-        self.features = nn.Sequential(nn.Linear(2, 16, bias=False), nn.Tanh(), nn.Linear(16, 4, bias=False))
+        self.correction = nn.Sequential(nn.Linear(2, 16, bias=False), nn.Tanh(), nn.Linear(16, 1, bias=False))
+        self.features = nn.Sequential(nn.Linear(2, 32, bias=False), nn.Tanh(), nn.Linear(32, 4, bias=False))
+
+    def torque(self, states: Tensor) -> Tensor:
+        """A linear controller gives a stable start. From an unstable one the violation has local minima."""
+        return self.correction(states)[:, 0] - 2 * states.sum(1)
 
     def flow(self, states: Tensor) -> Tensor:
         angle, speed = states.T
-        return torch.stack([speed, angle.sin() - FRICTION * speed + self.torque(states)[:, 0]], 1)
+        return torch.stack([speed, angle.sin() - FRICTION * speed + self.torque(states)], 1)
 
     def lyapunov(self, states: Tensor) -> Tensor:
         """Zero at the origin and positive elsewhere, by construction."""
-        return self.features(states).square().sum(1) + 0.1 * states.square().sum(1)
+        return self.features(states).square().sum(1) + states.square().sum(1) + states.prod(1)
 
     def shortfall(self, states: Tensor) -> Tensor:
         """Positive where the function falls too slowly."""
@@ -43,7 +47,7 @@ def train(everywhere: bool, samples: Tensor, steps: int) -> Pendulum:
     model, corner = Pendulum().to(samples.device), samples.new_full((2,), REACH)
 
     def closure() -> tuple:
-        loss = model.torque(samples).square().mean() + 1e-3 * sum(p.square().sum() for p in model.parameters())
+        loss = model.torque(samples).square().mean() + 1e-2 * sum(p.square().sum() for p in model.parameters())
         if everywhere:
             return loss, None, {"shortfall": for_all(model.shortfall, -corner, corner)}
         return loss, None, {"shortfall": model.shortfall(samples.clone().requires_grad_())}
@@ -60,7 +64,7 @@ def main(argv: list[str] | None = None) -> dict:
     figure, panels = pyplot.subplots(1, 2, figsize=(9, 4.6), sharey=True, layout="constrained")
     figures = {}
     for axes, rule in zip(panels, ("on 100 states", "on the whole box"), strict=True):
-        model = train(rule == "on the whole box", samples, 16 if args.quick else 64)
+        model = train(rule == "on the whole box", samples, 16 if args.quick else 48)
         parts = model.lyapunov(grid), model.shortfall(grid), *model.flow(grid).T
         values, shortfall, *flow = (part.detach().cpu().view(len(side), -1).T.double().numpy() for part in parts)
         figures[rule], fails = shortfall.max(), shortfall > 1e-5

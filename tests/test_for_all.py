@@ -65,7 +65,7 @@ def test_regions_made_in_a_loop_keep_their_own_functions_and_allow_arithmetic(br
 
 
 def test_the_box_may_depend_on_the_variables(brief):
-    result = minimize(lambda x: (-x[0], None, for_all(lambda p: p.square().sum(1) - 1, -x, x)), [0.1] * 1, lower=0)
+    result = minimize(lambda x: (-x[0], None, for_all(lambda p: p.square().sum(1) - 1, -x, x)), [0.1], lower=0)
     assert result.success
     assert result.x.item() == pytest.approx(1)
 
@@ -95,7 +95,7 @@ def test_an_audit_finds_each_rows_highest_value_and_leaves_the_generator_alone()
     def rows(points):
         return torch.stack([points @ signs, -(points - 0.3).square().sum(1), (points[:, :8] > 0.5).sum(1).float()], 1)
 
-    with torch.no_grad():
+    with torch.inference_mode():
         found = for_all(rows, -torch.ones(40), torch.ones(40))
     assert found.tolist() == pytest.approx([40, 0, 8], abs=1e-5)
     assert torch.get_rng_state().equal(state)

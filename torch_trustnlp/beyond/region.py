@@ -126,4 +126,4 @@ def _corners(lower: Any, upper: Any, like: Tensor | None) -> tuple[Tensor, Tenso
         ) from error
     if not low.numel():
         raise ValueError(f"for_all's box is empty: lower and upper have shape {tuple(low.shape)}")
-    return low, high
+    return (low.clone(), high.clone()) if low.is_inference() or high.is_inference() else (low, high)
