@@ -23,6 +23,7 @@ matplotlib.use("Agg")
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SOLVING = [
     "inverse_problem",
+    "lyapunov",
     "mini_batches",
     "monotone_model",
     "orthogonal_rnn",
@@ -93,8 +94,15 @@ def test_inverse_problem(run):
 
 def test_monotone_model(run):
     figures = run("monotone_model")
-    assert figures["free"].min() < -0.01
-    assert figures["monotone"].min() > -1e-5
+    assert figures["no constraint"]["slopes"].min() < -0.01
+    assert figures["on the training rows"]["slopes"].min() < -0.01
+    assert figures["on the whole box"]["slopes"].min() > -1e-5
+
+
+def test_lyapunov(run):
+    figures = run("lyapunov")
+    assert figures["on the whole box"] < 1e-5
+    assert figures["on 100 states"] > 0.01
 
 
 def test_orthogonal_rnn(run):
@@ -118,9 +126,10 @@ def test_swing_up(run):
 
 
 def test_decision_rates(run):
-    gaps = {rule: figures["gaps"] for rule, figures in run("decision_rates").items()}
-    assert max(map(abs, gaps["constraint on decisions"])) < 0.035
-    assert max(map(abs, gaps["no constraint"])) > 0.1
+    runs, limit = run("decision_rates"), 0.05
+    assert max(map(abs, runs["constraint on decisions"]["training gaps"])) < limit + 0.015
+    assert max(map(abs, runs["bound on decisions"]["gaps"])) < limit
+    assert max(map(abs, runs["no constraint"]["gaps"])) > 0.1
 
 
 def test_two_variables(run):
