@@ -15,7 +15,7 @@ from .pool import Pool
 from .region import Region
 
 
-@torch._disable_dynamo
+@torch._disable_dynamo  # type: ignore[attr-defined]
 def for_all(fn: Callable[[Tensor], Tensor], lower: Any, upper: Any) -> Tensor:
     """The inequality that `fn(points)` is at most zero at every point of the box from `lower` to `upper`.
 

@@ -109,7 +109,7 @@ class Region:
 
 
 def _diagonal(rows: Tensor) -> Tensor:
-    return rows.unflatten(0, (-1, rows.shape[1])).diagonal(dim1=1, dim2=2)
+    return rows.reshape(-1, rows.shape[1], rows.shape[1]).diagonal(dim1=1, dim2=2)
 
 
 def _corners(lower: Any, upper: Any, like: Tensor | None) -> tuple[Tensor, Tensor]:
