@@ -52,4 +52,4 @@ def measured(region: Region, shares: Tensor, binding: Tensor) -> Drift | None:
 def _slopes(region: Region, shares: Tensor, slots: Tensor) -> tuple[Tensor, Tensor]:
     places = shares.flatten(0, 1)[slots].requires_grad_()
     heights = region.rows(places).gather(1, slots[:, None] % shares.shape[1])
-    return places, torch.autograd.grad(heights.sum(), places, create_graph=True)[0]
+    return places, torch.autograd.grad(heights.sum(), places, create_graph=True, materialize_grads=True)[0]

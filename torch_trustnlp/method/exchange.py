@@ -23,7 +23,7 @@ NO_WORSE = 1.1  # a violation that rises by less leaves a failure the same failu
 def searched(method: Method, outcome: Outcome, *, stay: bool = False) -> Outcome:
     """The outcome on new points. Only a thorough search lets a verdict stand, or a point count as feasible."""
     slots = outcome.point.problem.keeper
-    if not (isinstance(slots, Slots) and outcome.point.recorded().outputs.regions):
+    if not (isinstance(slots, Slots) and outcome.point.outputs.regions):
         return outcome
     verify = outcome.point.problem.ranks.any(slots.verify)
     thorough, rounds = stay or outcome.assessment.verdict is not None, 0

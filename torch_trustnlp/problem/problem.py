@@ -239,7 +239,8 @@ class Point:
         self.eps, self._released = self.eps, True
         self.release_pushes()
         detached = self.outputs.loss.detach(), self.outputs.constraints.detach()
-        self.outputs = replace(self.outputs, loss=detached[0], constraints=detached[1], tensors=(), regions=())
+        regions = tuple(rows.detach() for rows in self.outputs.regions)
+        self.outputs = replace(self.outputs, loss=detached[0], constraints=detached[1], tensors=(), regions=regions)
         self.trace = Trace(self.parameters, self.problem.ranks, plain=self.trace.plain)
 
     def release_pushes(self) -> None:
