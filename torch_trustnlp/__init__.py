@@ -3,6 +3,8 @@
 from .beyond.confidence import upper_bound
 from .beyond.declaration import for_all
 from .functional import minimize
+from .layers.layer import argmin
+from .layers.solutions import Solutions
 from .optimizer import TrustRegionNLP
 from .problem.outputs import rank_local
 from .problem.proxies import with_proxy
@@ -16,10 +18,12 @@ __version__ = "0.1.0"
 __all__ = [
     "Record",
     "Result",
+    "Solutions",
     "Status",
     "TrustNLPWarning",
     "TrustRegionNLP",
     "WorstPoint",
+    "argmin",
     "data_sum",
     "for_all",
     "mean_square",
