@@ -37,6 +37,7 @@ LARGEST_PENALTY = 1e8
 MEMORY = 2  # idle cuts that are kept, per variable
 TRIALS = 10  # per variable, for one step or one certificate
 IDLE, SHORTER = 2, 1 - 1e-6  # samples in a row that leave the certificate's vector as long, after which none will help
+STEEPEST = 1e3  # times the gradient where the run stalled: a side of a kink that is steeper must prove to be straight
 FAILURES = 6  # certificates that may fail in a run
 
 
@@ -105,7 +106,7 @@ class Kinks(Method):
         cuts = cuts if state.cuts is None else cuts.joined(state.cuts.only(state.cuts.informative(centre)))
         model = around.model(cuts)
         guess = model.levels >= np.sort(model.levels)[-len(centre.x) :][0]
-        for _ in range(TRIALS * len(centre.x) + 50):
+        for nulls in range(TRIALS * len(centre.x) + 50):
             proposal = self._solve(point, around, model, guess)
             predicted, guess = level - centre.values[0] - proposal.value, proposal.weights > 0
             if predicted <= noise and not largest(proposal.step) > resolution:
@@ -130,7 +131,7 @@ class Kinks(Method):
             state.cuts = cuts = cuts.only(useful).joined(new)
             if ratio >= SERIOUS:
                 # Values cannot judge a step whose gain is rounding. It is taken, and the next one is shorter.
-                change = SHRINK if predicted <= noise else GROW if ratio > GOOD else 1
+                change = SHRINK if predicted <= noise else GROW if ratio > GOOD or not nulls else 1
                 state.radius = min(LARGEST_RADIUS, change * state.radius)
                 return self._step(point, trial, ratio)
             model, guess = around.model(cuts), np.append(guess[useful], np.zeros(len(new.values), dtype=bool))
@@ -209,7 +210,9 @@ class Kinks(Method):
             return False
         x, values = to_host(point.x) / self.state.widths, self._values(point)
         rises = abs(cuts.values - values[cuts.functions])
-        function, offset = cuts.functions[rises.argmax()], cuts.x[rises.argmax()] - x
+        function, offset = cuts.functions[top := rises.argmax()], cuts.x[top] - x
+        if rises[top] > max(STEEPEST * abs(offset).sum(), 2 * abs(cuts.gradients[top] @ offset)):
+            return False  # a cliff, as beside the pole of x / |x|: even the slope on its far side does not explain it
         nearer = self._values(self._evaluate(point, x + offset / 10))[function]
         return bool(abs(nearer - values[function]) <= rises.max() / 2 + NOISE * point.eps * (abs(values[function]) + 1))
 

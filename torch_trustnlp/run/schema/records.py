@@ -21,7 +21,7 @@ KINDS = {
     "drift": kind(Drift, "slots inverses"),
     "worst": kind(WorstPoint, "name point row value thorough"),
     "layout": kind(Layout, "blocks trees equalities size"),
-    "block": kind(Block, "name shape dtype start stop offset local"),
+    "block": kind(Block, "name shape dtype start stop offset local sizes"),
     "ledger": kind(
         Ledger,
         "evaluations gradients jacobian_products hessian_products graph_elements batching batches_checked "
@@ -49,5 +49,7 @@ FROM_VERSION_1: dict[str, Migration] = {
         "tried": (),
     },
 }
-
-FROM_VERSION_2: dict[str, Migration] = {"run": lambda old: {**old, "regions": (), "worst_at_best": ()}}
+FROM_VERSION_2: dict[str, Migration] = {
+    "block": lambda old: {**old, "sizes": ()},
+    "run": lambda old: {**old, "regions": (), "worst_at_best": ()},
+}
