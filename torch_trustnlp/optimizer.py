@@ -27,6 +27,7 @@ from .run.limits import DEFAULT_MAX_ITER, Callback, Limits
 from .run.session import Session
 from .run.state import Run
 from .run.summary import summarise
+from .run.survey import needs_survey, survey
 from .wrapped.optimizer import Around
 
 
@@ -166,6 +167,8 @@ class TrustRegionNLP(Optimizer):
         ):
             session.deadline = limits.deadline
             status = own._loop(self.step, session, limits, callback, show if progress else None)
+            if status is not None and needs_survey(own._run, own._options):
+                own._commit(*session.step(own._run, own._seconds, survey))
         if status is not None and (current := own._run.current) is not None:
             lost = own._run.best is not None and not current.feasible
             advice = f"Call solve again to go on{', or restore_best() for the best feasible point' * lost}."
