@@ -100,10 +100,11 @@ def test_rows_of_single_samples_are_found_and_taken_together(rows):
     problem = Problem(lambda: (decay(model), None, rows(model, x)), parameters, Ranks(None, x.device), 2**30)
     problem.begin_step(Ledger())
     point = problem.evaluate(problem.loaded)
-    samples, index, before = find_samples(point), np.arange(point.layout.size), problem.ledger.gradients
-    found = sample_rows(point, index, samples)
+    vector, index = point.outputs.constraints, np.arange(point.layout.size)
+    samples, before = find_samples(point, vector), problem.ledger.gradients
+    found = sample_rows(point, vector, index, samples)
     assert problem.ledger.gradients - before == point.layout.size // 30
-    torch.testing.assert_close(found, point.jacobian[1:])
+    torch.testing.assert_close(torch.stack([found.combined(unit) for unit in torch.eye(len(index)).double()]), point.jacobian[1:])
 
 
 def test_rows_that_only_look_per_sample_are_pulled_instead():

@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -59,7 +60,7 @@ GENERAL = {
 @pytest.mark.parametrize("name", [*FAST, *GENERAL])
 def test_rows_are_right_whatever_is_done_with_them(name, model, inputs):
     point = evaluate(model, lambda: (model[0].bias.sum(), {**FAST, **GENERAL}[name](model, inputs), None))
-    (tensor,), index = point.outputs.tensors, torch.tensor([0, 3, 4, 17])
+    (tensor,), index = point.outputs.tensors, np.array([0, 3, 4, 17])
     rows = jacobian_rows(point, tensor, index)
     assert point.problem.ledger.per_sample_rows == (name in FAST)
     torch.testing.assert_close(rows, point.jacobian[1:][index])

@@ -77,6 +77,7 @@ class PointMerit:
 class Descended(NamedTuple):
     point: Point
     inverse: Inverse  # of the last move's model
+    traces: Tensor | None  # likewise
     gain: float
     radius: float
     moves: int
@@ -113,14 +114,14 @@ def descend(
         if isinstance(model, QuasiNewton) and point is not start:
             point.release()
         if (found := _accepted(model, merit, radius, SOLVED**2 * gain)) is None:
-            return Descended(point, model.inverse(), gain, radius, count)
+            return Descended(point, model.inverse(), model.traces(), gain, radius, count)
         move, radius = found
         point, gain, count = move.trial, gain + move.actual, count + 1
         strain, pace, last = merit.strain(point), max(move.actual, last), move.actual
         lagging = pace < LAGGING * strain and strain > SOLVED * abs(point.objective)
         solved = ((move.actual < SOLVED * gain or lagging) and count > 2) or stop(point)
         if solved or count >= moves:
-            return Descended(point, model.inverse(), gain, radius, count, solved)
+            return Descended(point, model.inverse(), model.traces(), gain, radius, count, solved)
         del found, move, model
 
 

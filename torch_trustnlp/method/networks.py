@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -11,20 +12,22 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..linalg.arrays import Array, largest, norm, to_host, to_host_together, upload
-from ..local.products.gauss_newton import GaussNewton, approximation, curvature_trace, jacobian_is_cheap
+from ..local.products.gauss_newton import gauss_newton
+from ..local.products.jacobians import FEW_EQUALITIES, Jacobians, Samples, approximation
 from ..local.products.metric import LONG, Metric
 from ..local.products.models import GaussNewtonProducts, Newton, QuasiNewton
 from ..options import WORKING_VECTORS, Options
 from ..problem.audit import is_repeatable
 from ..problem.layers import find_samples
 from ..problem.problem import Point
+from ..problem.residuals import Residuals
 from .balance import Extremes
 from .descent import Builder, Descended, PointMerit, descend
 from .escape import dislodge, forget_jumps, jump
 from .gauge import Gauge
 from .iteration import EvaluatedStep, Method, Step
 from .merit import Merit, reduction_ratio
-from .penalty import FIRST, FIRST_FAR, LARGEST_CHANGE, Account, factor
+from .penalty import FIRST, FIRST_FAR, LARGEST_CHANGE, Account, balancing, factor, probed_traces
 from .progress import Progress
 from .radius import UnchangedRule
 from .restoration import PULLED_INEQUALITIES, Restoration
@@ -34,6 +37,7 @@ FAR = 0.5  # the length of the Cauchy step on the violation
 MOVES = {"quasi-newton": 15, "gauss-newton": 5, "exact": 3}  # in a tangential step, at least
 MOVES_PER_PASS, MOST_ROUNDS = 1.5, 4  # cheap moves go on until the normal steps take a quarter of the passes
 STAGNANT = 0.9
+FITTED = 0.002  # a step that gains this share of the merit function ends the fit of the rows as residuals
 SUBSTANTIAL = 3.0  # times the penalty term: a swing of the multipliers about a violated point gains less
 DEBT = 0.02  # of the objective, for what feasibility will add to it
 RUNAWAY = 2.0  # times the size of x: this far from feasibility the merit function may be unbounded
@@ -65,6 +69,8 @@ class NetworkState:
     pace: Pace = field(default_factory=Pace)
     progress: Progress
     origin: Tensor | None  # the start, until a second attempt has been made from it
+    fitting: bool = False  # whether the rows are still fitted as residuals are, with no multipliers
+    jacobians: Samples = ()  # how Gauss-Newton moves take their rows
 
 
 class Network(Method):
@@ -83,18 +89,28 @@ class Network(Method):
         # A gradient may vanish by accident, as that of a divergence does at 0, so a row's slack counts too.
         violations = to_host(point.layout.violations(point.constraints))
         sizes = np.maximum(to_host(gauge.scales.sizes), violations - point.host_constraints)
-        penalty = _first_penalty(point, gradient, violations, sizes, curvature)
+        source = Jacobians.at(point, ()) if curvature == "gauss-newton" else None
+        if curvature == "gauss-newton" and source is None and options.hessian == "auto":
+            curvature = "quasi-newton"
+        dependent = point.layout.equalities > FEW_EQUALITIES and point.problem.ranks.size == 1
+        fitting = dependent and (curvature == "gauss-newton" or Residuals(point).alone)
+        if (fitting or curvature == "gauss-newton") and Residuals(point).count:
+            penalty = balancing(probed_traces(point, _counted(point) / sizes**2))
+        else:
+            penalty = _first_penalty(point, gradient, violations, sizes)
         many = point.layout.size > PULLED_INEQUALITIES and point.batchable and point.problem.ledger.second_order
         return NetworkState(
             curvature=curvature,
             penalty=penalty,
             multipliers=np.zeros(point.layout.size),
             sizes=sizes,
-            samples=find_samples(point) if many else None,
+            samples=find_samples(point, point.outputs.constraints) if many else None,
             metric=Metric.start(point, options.max_vectors),
             gauge=gauge,
             progress=Progress(),
             origin=None if len(point.x) > LONG else point.x,
+            fitting=fitting,
+            jacobians=() if source is None else source.samples,
         )
 
     @staticmethod
@@ -136,7 +152,7 @@ class Network(Method):
         if norm(moved.point.x) > GROWN * state.gauge.extent:
             state.gauge = state.gauge.with_rounding_at(moved.point)
             normal = self._restoration(point)
-        return self._restored(point, moved, normal)
+        return self._fitted(point, moved) or self._restored(point, moved, normal)
 
     def _tangential(self, point: Point, normal: Restoration) -> Descended | None:
         """Rounds of moves with new multipliers in between, until they outweigh the normal steps. None if they run away.
@@ -162,14 +178,26 @@ class Network(Method):
             self._update_multipliers(moved.point, merit)
             start, merit = moved.point, self._merit(point)
 
+    def _fitted(self, point: Point, moved: Descended) -> EvaluatedStep | None:
+        """The tangential step alone, for as long as it drives the rows down together with the residuals.
+
+        Many equalities are nearly dependent. Normal steps or multipliers would bend the network to hold them before it
+        has learnt anything, and it would not recover.
+        """
+        state, merit = self.state, self._merit(point)
+        state.fitting = state.fitting and moved.whole > FITTED * abs(merit(point))
+        if not state.fitting:
+            return None
+        traces = moved.traces
+        state.penalty *= balancing(probed_traces(moved.point, merit.penalties(moved.point).stiffness) if traces is None else traces)
+        state.progress = state.progress.after(0, gained=True)
+        return self._step(point, moved.point, 1.0, settled=False)
+
     def _restored(self, point: Point, moved: Descended, normal: Restoration) -> EvaluatedStep:
         """The normal steps from the end of a tangential one, and the merit test of the two together."""
         state, ledger, loose, gain = self.state, point.problem.ledger, moved.point, moved.whole
         merit, spent = self._merit(point), ledger.passes
         was_held, noise, bottom = normal.holds(point), merit.noise(point), merit(loose)
-        if (not was_held or normal.holds(loose)) and self._fits_rows_as_residuals(loose, merit, gain):
-            state.progress = state.progress.after(0, gained=True)
-            return self._step(point, loose, 1.0, settled=gain <= noise)
         restored, before, after = loose, normal.distance(point), normal.distance(loose)
         if attempted := was_held or not self._is_premature(loose, merit, normal):
             merit.forget(point, loose)  # the rows need the room, and the multipliers are about to change
@@ -288,13 +316,14 @@ class Network(Method):
     def _model(self, point: Point) -> tuple[Builder, int]:
         """The kind of model, and how many moves it makes."""
         state = self.state
-        stored = state.curvature == "gauss-newton" and jacobian_is_cheap(point)
-        if state.curvature == "gauss-newton" and self.options.hessian == "auto" and not stored:
-            state.curvature = "quasi-newton"
-        if state.curvature == "quasi-newton":
-            return QuasiNewton, MOVES[state.curvature]
-        kind = GaussNewton if stored else Newton if state.curvature == "exact" else GaussNewtonProducts
-        return kind, MOVES[state.curvature]
+        if state.curvature == "gauss-newton":
+            if (source := Jacobians.at(point, state.jacobians)) is not None:
+                state.jacobians = source.samples
+                return partial(gauss_newton, source), MOVES[state.curvature]
+            if self.options.hessian == "auto":
+                state.curvature = "quasi-newton"
+        kinds = {"quasi-newton": QuasiNewton, "exact": Newton, "gauss-newton": GaussNewtonProducts}
+        return kinds[state.curvature], MOVES[state.curvature]
 
     def _restoration(self, point: Point) -> Restoration:
         """Nearly dependent rows may not reach float64's limits, so until they have, float32's are good enough."""
@@ -306,16 +335,6 @@ class Network(Method):
         room = max(spare, point.problem.derivatives.memory_budget // (256 * size))
         strict = Restoration(state.sizes, limits, limits, state.samples, room, float(extent))
         return strict if strict.holds(point) else replace(strict, bearable=bearable)
-
-    def _fits_rows_as_residuals(self, loose: Point, merit: PointMerit, gain: float) -> bool:
-        """Whether Gauss-Newton moves are still driving the rows down together with the residuals.
-
-        Multipliers, or a higher penalty, would then only tighten the rows early and slow the residuals' fall.
-        """
-        if self.state.curvature != "gauss-newton" or self.state.multipliers.any():
-            return False
-        strain, objective = merit.strain(loose), abs(loose.objective)
-        return max(strain, gain) >= 0.1 * objective and gain > 0.002 * max(strain, objective)
 
     def _is_premature(self, loose: Point, merit: PointMerit, normal: Restoration) -> bool:
         """Normal steps that cost many passes wait until the multipliers have done most of the work, or are stuck."""
@@ -348,11 +367,13 @@ class Network(Method):
         return trial
 
 
-def _first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Array, curvature: str) -> float:
-    """Residuals and rows should bend a Gauss-Newton model alike, or one of them leads into a trivial fit."""
-    if curvature == "gauss-newton" and (trace := curvature_trace(point)):
-        split = point.layout.equalities
-        return trace / max(1, split + int(np.count_nonzero(violations[split:])))
+def _counted(point: Point) -> Array:
+    """Which rows the first penalty is balanced on: the equalities and the violated inequalities, or else all."""
+    counted = (np.arange(point.layout.size) < point.layout.equalities) | (point.host_constraints > 0)
+    return counted if counted.any() else np.full(len(counted), 1 / max(1, len(counted)))
+
+
+def _first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Array) -> float:
     distance = norm(violations / sizes)
     pull = norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
     stakes = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0

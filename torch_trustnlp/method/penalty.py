@@ -9,7 +9,12 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..linalg.arrays import Array, norm
+import torch
+from torch import Tensor
+
+from ..linalg.arrays import Array, norm, normal_like, to_host, upload
+from ..problem.problem import Point
+from ..problem.residuals import Residuals
 
 # Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
 # that suits only itself: weight decay alone switches a network off for good.
@@ -18,6 +23,7 @@ LOSS = 0.05  # the share of the tangential step's gain that feasibility should c
 LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
 LARGEST_CHANGE = 4.0  # in one step
 FAST = 0.3  # residuals that shrink to this share in one step need no higher penalty
+PROBES = 8  # of a trace. One direction often carries most of it, so fewer may be off by a factor of ten
 
 
 class Account(NamedTuple):
@@ -47,3 +53,25 @@ def factor(penalty: float, residuals: Array, previous: Array | None, account: Ac
     if most < LOSS and account.gain > account.noise:
         return max(math.sqrt(most / LOSS), 1 / LARGEST_CHANGE)
     return 1.0
+
+
+def probed_traces(point: Point, stiffness: Array) -> Tensor:
+    """About the traces of the Gauss-Newton matrices of the loss's squares and of rows with this stiffness."""
+    residuals = Residuals(point)
+    sides = (residuals.vector, residuals.weights), (point.outputs.constraints, upload(stiffness, point.x))
+    point.problem.ledger.gradients += len(sides) * PROBES
+    pulls = (
+        point.derivatives.pull([vector], [weights.sqrt() * normal_like(weights, seed).sign()]).norm()
+        for vector, weights in sides
+        for seed in range(PROBES)
+    )
+    return torch.stack(list(pulls)).view(len(sides), PROBES).square().mean(1)
+
+
+def balancing(traces: Tensor) -> float:
+    """The factor on the penalty under which the rows bend the model as much as the residuals do; 1 if there is none.
+
+    Otherwise the stiffer of the two leads into a trivial fit (Wang, Yu and Perdikaris, 2022).
+    """
+    squares, rows = map(float, to_host(traces))
+    return squares / rows if rows > 0 and 0 < squares / rows < math.inf else 1.0

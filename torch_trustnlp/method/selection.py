@@ -6,7 +6,7 @@ from copy import copy
 from dataclasses import replace
 
 from ..linalg.arrays import largest, to_device, to_host
-from ..local.products.gauss_newton import approximation
+from ..local.products.jacobians import approximation
 from ..options import Options
 from ..problem.graph import survey
 from ..problem.problem import Point

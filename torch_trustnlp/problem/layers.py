@@ -9,6 +9,7 @@ products. Which sample a row belongs to is measured, and every use is checked ag
 from __future__ import annotations
 
 from collections import defaultdict
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +17,12 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ..linalg.arrays import Array, irregular, to_host
+from ..linalg.arrays import Array, irregular, to_host, upload
+from ..linalg.outer import OuterRows, Piece
 from .problem import Point
 
 PRODUCTS = {"MmBackward0": "self", "AddmmBackward0": "mat1"}  # with the name of the first factor
+PUSHED = 8  # entries of parameters outside the products: each costs two or three passes
 WHOLE = 0.1  # a measured sample number lies this near to an integer
 
 
@@ -39,10 +42,10 @@ class Use(NamedTuple):
     transposed: bool
 
 
-def find_uses(point: Point) -> list[Use]:
-    """All matrix products with a parameter that the constraints depend on."""
+def find_uses(point: Point, vector: Tensor) -> tuple[list[Use], list[int]]:
+    """All matrix products with a parameter that `vector` depends on, and the parameters that enter it otherwise."""
     positions = {p: i for i, p in enumerate(point.parameters.tensors)}
-    uses, seen, stack = [], set(), [point.outputs.constraints.grad_fn]
+    uses, seen, stack = [], set(), [vector.grad_fn]
     while stack:
         node: Any = stack.pop()
         if node is None or node in seen:
@@ -62,34 +65,35 @@ def find_uses(point: Point) -> list[Use]:
                 uses.append(Use(Output(node, flipped), position, inputs.T if flipped else inputs, transposed))
         if bias and (position := positions.get(getattr(bias[0], "variable", None))) is not None:
             uses.append(Use(Output(node, False), position, None, False))
-    return uses
+    reached = {positions.get(getattr(node, "variable", None), -1) for node in seen}
+    return uses, sorted(reached - {-1, *(use.position for use in uses)})
 
 
-def _output_gradients(point: Point, uses: list[Use], cotangent: Tensor, *, twice: bool = False) -> dict[Output, Tensor]:
-    """One row for each sample."""
+def _output_gradients(point: Point, vector: Tensor, uses: list[Use], cotangent: Tensor) -> dict[Output, Tensor]:
+    """One row for each sample. They can be differentiated by a `cotangent` that requires it."""
     outputs = list(dict.fromkeys(use.output for use in uses))
     point.derivatives.ledger.gradients += 1
     edges: Any = [GradientEdge(output.node, 0) for output in outputs]
     found = torch.autograd.grad(
-        point.outputs.constraints, edges, cotangent, retain_graph=True, create_graph=twice, allow_unused=True
+        vector, edges, cotangent, retain_graph=True, create_graph=cotangent.requires_grad, allow_unused=True
     )
     return {key: g.T if key.flipped else g for key, g in zip(outputs, found, strict=True) if g is not None}
 
 
-def find_samples(point: Point) -> Array | None:
+def find_samples(point: Point, vector: Tensor) -> Array | None:
     """The sample that each row belongs to; None if rows mix samples.
 
     A random change to every product's output moves each row. The same change times the sample's number moves a row
     that depends on one sample by exactly that factor.
     """
-    if not (uses := find_uses(point)):
+    if not (uses := find_uses(point, vector)[0]):
         return None
-    dummy = torch.zeros_like(point.outputs.constraints, requires_grad=True)
-    gradients = [g for g in _output_gradients(point, uses, dummy, twice=True).values() if g.requires_grad]
+    dummy = torch.zeros_like(vector, requires_grad=True)
+    gradients = [g for g in _output_gradients(point, vector, uses, dummy).values() if g.requires_grad]
     if not gradients:
         return None
     numbers = [torch.arange(len(g), dtype=g.dtype, device=g.device)[:, None] for g in gradients]
-    cross, square = torch.zeros_like(point.constraints), torch.zeros_like(point.constraints)
+    cross, square = vector.new_zeros(2, len(vector), dtype=torch.float64)
     for draw in range(3):  # one draw may nearly cancel in some row
         changes = [irregular(g.numel() + draw, g)[draw:].view(g.shape) - 0.5 for g in gradients]
         (plain,) = torch.autograd.grad(gradients, dummy, changes, retain_graph=True)
@@ -109,30 +113,52 @@ def turns(samples: Array) -> Array:
     return result
 
 
-def sample_rows(point: Point, index: Array, samples: Array) -> Tensor:
-    """The rows `index` of the constraints' Jacobian, given the sample of each. The caller checks them."""
-    uses, parameters, turn = find_uses(point), point.parameters, turns(samples)
-    rows, owners, passes = torch.from_numpy(np.stack([index, samples, turn])).to(point.x.device, non_blocking=True)
-    cotangents = point.outputs.constraints.new_zeros(int(turn.max()) + 1, point.layout.size)
-    cotangents[passes, rows] = 1
-    pulled = [_output_gradients(point, uses, cotangent) for cotangent in cotangents]
+def sample_rows(point: Point, vector: Tensor, index: Array, samples: Array) -> OuterRows:
+    """The rows `index` of the Jacobian of `vector`, given the sample of each. The caller checks them.
 
-    def own(batch: Tensor) -> Tensor:
-        """Each row's sample in (passes, samples, width). A sample beyond a smaller batch gets zeros."""
-        count, layer = batch.shape[1], passes if len(batch) > 1 else 0
+    A few parameters outside the products, such as an equation's unknown coefficients, take a push each.
+    """
+    (uses, others), parameters, turn = find_uses(point, vector), point.parameters, turns(samples)
+    rows, owners, passes = torch.from_numpy(np.stack([index, samples, turn])).to(point.x.device, non_blocking=True)
+    cotangents = vector.new_zeros(int(turn.max()) + 1, len(vector))
+    cotangents[passes, rows] = 1
+    pulled = [_output_gradients(point, vector, uses, cotangent) for cotangent in cotangents]
+    in_order = np.array_equal(samples, np.arange(len(samples)))
+
+    def own(batches: list[Tensor]) -> Tensor:
+        """Each row's sample in its pass. A sample beyond a smaller batch gets zeros."""
+        if (count := len(batches[0])) == len(samples) and in_order:
+            return batches[0]
+        batch, layer = torch.stack(batches), passes if len(batches) > 1 else 0
         if samples.max() < count:
             return batch[layer, owners]
         return batch[layer, owners.clamp(max=count - 1)].mul_(owners.lt(count)[:, None])
 
-    outputs = {output: own(torch.stack([each[output] for each in pulled])) for output in pulled[0]}
+    outputs = {output: own([each[output] for each in pulled]) for output in pulled[0]}
     factors: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
     for output, position, inputs, transposed in uses:
         if output in outputs:
-            pair = outputs[output].new_ones(len(index), 1) if inputs is None else own(inputs[None]), outputs[output]
+            pair = outputs[output].new_ones(len(index), 1) if inputs is None else own([inputs]), outputs[output]
             factors[position].append((pair[1], pair[0]) if transposed else pair)
-    result = point.x.new_zeros(len(index), parameters.size)
-    for position, part in enumerate(result.split(parameters.sizes, 1)):
-        if position in factors:
-            left, right = (torch.stack(side, 1).to(result.dtype) for side in zip(*factors[position], strict=True))
-            part.copy_((left.mT @ right).flatten(1))
-    return result
+    starts = [0, *accumulate(parameters.sizes)]
+    pieces = [
+        Piece(starts[position], *(torch.stack(side, 1).to(parameters.dtype) for side in zip(*pairs, strict=True)))
+        for position, pairs in factors.items()
+    ]
+    if 0 < sum(parameters.sizes[position] for position in others) <= PUSHED and point.problem.ledger.second_order:
+        push = point.derivatives.pusher(vector)
+        for position in others:
+            entries = torch.arange(starts[position], starts[position + 1], device=point.x.device)
+            point.problem.ledger.jacobian_products += len(entries)
+            columns = point.derivatives.stack(push, entries, point.x, batch=False)
+            pieces.append(Piece.dense(starts[position], columns.T[rows].to(parameters.dtype)))
+    return OuterRows(pieces, len(index), parameters.size)
+
+
+def agrees(point: Point, vector: Tensor, index: Array, rows: OuterRows) -> bool:
+    """Compare an irregular combination of the rows with the same combination pulled through the graph."""
+    mix = irregular(len(index), point.x)
+    cotangent = mix.new_zeros(len(vector)).index_copy_(0, upload(index, mix.new_empty(0, dtype=torch.long)), mix)
+    point.problem.ledger.gradients += 1
+    expected = point.derivatives.pull([vector], [cotangent])
+    return not (rows.combined(mix) - expected).norm() > point.eps**0.4 * expected.norm()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,14 +10,17 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..linalg.arrays import irregular
+from ..linalg.arrays import Array, upload
+from ..linalg.outer import OuterRows
 from .derivatives import Product, first_line, is_fault
+from .layers import agrees
 from .problem import Point
+from .squares import find_squares
 from .structure import Samples
 
 
 class Residuals:
-    """The terms of the loss that `mean_square` declared, as ½ Σ weight x residual².
+    """The squares in the loss, as ½ Σ weight x residual²: those that `mean_square` declared, or else a network's own.
 
     Each term's weight is the loss's derivative by it, which covers sums and multiples. Terms that the loss
     does not increase with are left out.
@@ -27,6 +29,7 @@ class Residuals:
     def __init__(self, point: Point) -> None:
         self._point = point
         squares, loss = point.trace.squares, point.outputs.loss
+        self.inferred = not squares and point.problem.ledger.layered and point.batchable
         slopes: list[float] = []
         if len(squares) == 1 and squares[0].copied is loss.grad_fn:  # needs no backward pass, and no wait
             slopes = [1.0]
@@ -34,24 +37,41 @@ class Residuals:
             point.load()
             found = torch.autograd.grad(loss, [s.output for s in squares], retain_graph=True, materialize_grads=True)
             slopes = [float(slope) for slope in point.fetch(*found)]
-        kept = [(i, slope) for i, slope in enumerate(slopes) if slope > 0]
-        self._indices = [i for i, _ in kept]
-        self._slopes = [slope for _, slope in kept]
-        self.tensors = [squares[i].residuals for i in self._indices]
+        self._slopes = {i: slope for i, slope in enumerate(slopes) if slope > 0}
+        self.tensors = self._tensors(point)
         self.count = sum(t.numel() for t in self.tensors)
+
+    def _tensors(self, point: Point) -> list[Tensor]:
+        if self.inferred:
+            point.load()
+            return [term.residuals for term in find_squares(point.outputs.loss).terms]
+        return [square.residuals for i, square in enumerate(point.trace.squares) if i in self._slopes]
+
+    @cached_property
+    def alone(self) -> bool:
+        """Whether the loss is known to have no other term."""
+        self._point.load()
+        found = find_squares(self._point.outputs.loss)
+        return found.alone and 0 < sum(term.residuals.numel() for term in found.terms) == self.count
 
     @cached_property
     def weights(self) -> Tensor:
-        pairs = zip(self.tensors, self._slopes, strict=True)
-        return torch.cat([self._point.x.new_full((t.numel(),), 2 * slope / t.numel()) for t, slope in pairs])
+        point, loss = self._point, self._point.outputs.loss
+        if self.inferred:
+            point.load()
+            return torch.cat(find_squares(loss).weights(loss)).to(point.x.dtype)
+        pairs = zip(self.tensors, self._slopes.values(), strict=True)
+        return torch.cat([point.x.new_full((t.numel(),), 2 * slope / t.numel()) for t, slope in pairs])
 
     @cached_property
     def vector(self) -> Tensor:
-        return self.at(self._point)
+        return torch.cat([t.reshape(-1) for t in self.tensors])
 
-    def at(self, point: Point) -> Tensor:
-        """The same residuals in another evaluation."""
-        return torch.cat([point.trace.squares[i].residuals.reshape(-1) for i in self._indices])
+    def at(self, point: Point) -> Tensor | None:
+        """The same residuals in another evaluation, if it has them."""
+        tensors = self._tensors(point)
+        same = [t.shape for t in tensors] == [t.shape for t in self.tensors]
+        return torch.cat([t.detach().reshape(-1) for t in tensors]) if same else None
 
     def product(self) -> Product:
         """Products with the Gauss-Newton matrix J' diag(weights) J."""
@@ -61,10 +81,9 @@ class Residuals:
     def remainder(self, multipliers: Tensor) -> Product:
         """Products with the exact Hessian of all else in the Lagrangian: other terms of the loss, and y'c."""
         point = self._point
-        outputs = [point.outputs.loss, *(point.trace.squares[i].output for i in self._indices)]
-        cotangents = [torch.ones_like(point.loss), *(torch.full_like(point.loss, -s) for s in self._slopes)]
+        outputs = [point.outputs.loss, self.vector, point.outputs.constraints]
         point.problem.ledger.gradients += 1
-        return point.derivatives.hessian([*outputs, point.outputs.constraints], [*cotangents, multipliers])
+        return point.derivatives.hessian(outputs, [torch.ones_like(point.loss), -self.weights * self.vector, multipliers])
 
 
 def samples_behind(point: Point, tensor: Tensor) -> Samples | None:
@@ -76,17 +95,16 @@ def samples_behind(point: Point, tensor: Tensor) -> Samples | None:
     return next((s for s in reversed(candidates) if _slopes(point, tensor, s) is not None), None)
 
 
-def jacobian_rows(point: Point, tensor: Tensor, index: Tensor) -> Tensor:
-    """The rows `index` of the Jacobian of a flattened tensor, by per-sample gradients where those check out."""
-    ledger = point.problem.ledger
+def jacobian_rows(point: Point, tensor: Tensor, chosen: Array) -> Tensor:
+    """The `chosen` rows of the Jacobian of a flattened tensor, by per-sample gradients where those check out."""
+    ledger, index = point.problem.ledger, upload(chosen, point.x.new_empty(0, dtype=torch.long))
     samples = samples_behind(point, tensor) if ledger.per_sample_rows and len(index) else None
     if samples is not None:
         try:
             rows = _sample_rows(point, samples, index)
             if samples.output is not tensor and (slopes := _slopes(point, tensor, samples)) is not None:
                 rows *= slopes[index, None]
-            if _agrees(point, tensor, index, rows):
-                ledger.gradients += 1
+            if agrees(point, tensor.reshape(-1), chosen, OuterRows.dense(rows)):
                 return rows
             reason = "the function uses tensors computed from the parameters outside it, or its rows are mixed later"
         except (RuntimeError, ValueError) as error:
@@ -140,11 +158,3 @@ def _slopes(point: Point, tensor: Tensor, samples: Samples) -> Tensor | None:
     point.load()
     (slopes,) = torch.autograd.grad(tensor.sum(), samples.output, retain_graph=True, allow_unused=True)
     return None if slopes is None else slopes.reshape(-1)
-
-
-def _agrees(point: Point, tensor: Tensor, index: Tensor, rows: Tensor) -> bool:
-    """Compare an irregular combination of the rows with the same combination pulled through the graph."""
-    mix = irregular(len(index), rows)
-    cotangent = mix.new_zeros(tensor.numel()).index_copy_(0, index, mix)
-    expected = point.derivatives.pull([tensor], [cotangent.view(tensor.shape)])
-    return not (mix @ rows - expected).norm() > math.sqrt(point.eps) * expected.norm()

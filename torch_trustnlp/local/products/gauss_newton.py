@@ -1,58 +1,38 @@
-"""Levenberg-Marquardt steps from a stored Jacobian of the residuals and the active constraints."""
+"""Levenberg-Marquardt steps on the residuals and the active constraints together."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg.arrays import EPS, Array, norm, to_host_together, upload
-from ...linalg.gram import Gram
+from ...linalg.arrays import EPS, norm, to_host_together, upload
 from ...linalg.krylov import Operator
+from ...linalg.outer import OuterRows
+from ...linalg.sketch import Sketch
 from ...problem.problem import Point
-from ...problem.residuals import Residuals, jacobian_rows, samples_behind
-from .models import Direction, Inverse, Model
+from ...problem.residuals import Residuals
+from .jacobians import Jacobians, largest_sketch
+from .metric import Metric
+from .models import Direction, Inverse, Model, Penalties, QuasiNewton
 
-FEW_ROWS = 64  # this many rows may be pulled one by one for about the price of a factorisation
-WORTHWHILE_FLOPS = 2e11  # per Gram matrix; beyond this hundreds of quasi-Newton steps are cheaper
-PROBES = 8  # of the trace. One direction often carries most of it, so fewer may be off by a factor of ten
-
-
-def jacobian_fits(point: Point) -> bool:
-    """Whether the Jacobian, its copies and its Gram matrices stay within the memory budget."""
-    rows, columns = Residuals(point).count + point.layout.size, point.parameters.size
-    needed = 8 * (3 * rows * columns + 3 * min(rows, columns) ** 2)
-    whole = point.problem.ranks.size == 1 and not point.trace.chunked
-    return whole and rows > point.layout.size and needed <= point.problem.derivatives.memory_budget
+LEAST_SKETCH = 256  # rows: fewer are factorised in less time than their products take
 
 
-def jacobian_is_cheap(point: Point) -> bool:
-    """Whether the loss is declared as least squares, and all but a few rows come from `per_sample`."""
-    if not point.trace.squares or not point.problem.ledger.per_sample_rows or not jacobian_fits(point):
-        return False
-    tensors = [*Residuals(point).tensors, *point.outputs.tensors]
-    rows, columns = sum(t.numel() for t in tensors), point.parameters.size
-    undeclared = sum(t.numel() for t in tensors if samples_behind(point, t) is None)
-    return undeclared <= FEW_ROWS and rows * columns * min(rows, columns) <= WORTHWHILE_FLOPS
+def gauss_newton(
+    source: Jacobians, point: Point, penalties: Penalties, gradient: Tensor, free: Tensor | None, metric: Metric
+) -> Model:
+    """The model at a point, or the quasi-Newton one if its rows cannot be had."""
+    residuals = Residuals(point)
+    if (blocks := source.blocks(point, residuals, penalties.stiffness)) is None:
+        return QuasiNewton(point, penalties, gradient, free, metric)
+    return GaussNewton(point, penalties, gradient, free, metric, residuals, blocks)
 
 
-def approximation(point: Point) -> str:
-    """The curvature that `hessian="auto"` starts with, and returns to when exact products do not pay."""
-    return "gauss-newton" if jacobian_is_cheap(point) else "quasi-newton"
-
-
-def curvature_trace(point: Point) -> float:
-    """About the trace of the loss's Gauss-Newton matrix; 0 if it has none that is finite."""
-    if not (residuals := Residuals(point)).count:
-        return 0.0
-    product, probes = residuals.product(), map(point.parameters.noise, range(PROBES))
-    point.problem.ledger.hessian_products += PROBES
-    return float(torch.stack([probe @ product(probe) for probe in probes]).mean().nan_to_num(0, 0, 0))
-
-
+@dataclass
 class GaussNewton(Model):
     """½‖r + Js‖² for residuals and penalties together, plus one number for the curvature of the rest of the loss.
 
@@ -60,30 +40,17 @@ class GaussNewton(Model):
     Cholesky factorisation.
     """
 
-    _solve: Operator | None = None
+    residuals: Residuals
+    blocks: list[OuterRows]
+    _solve: Operator | None = None  # by the sketch, under the last direction's damping
 
     @cached_property
-    def _residuals(self) -> Residuals:
-        return Residuals(self.point)
-
-    @cached_property
-    def _active(self) -> Array:
-        return np.flatnonzero(self.penalties.stiffness)
-
-    @cached_property
-    def _roots(self) -> Tensor:
-        return torch.cat([self._residuals.weights, upload(self.penalties.stiffness[self._active], self.point.x)]).sqrt()
-
-    @cached_property
-    def _gram(self) -> Gram:
-        point = self.point
-        parts = [jacobian_rows(point, t, torch.arange(t.numel(), device=t.device)) for t in self._residuals.tensors]
-        for block, tensor in zip(point.layout.blocks, point.outputs.tensors, strict=True):
-            index = np.flatnonzero(self.penalties.stiffness[block.rows])
-            parts.append(jacobian_rows(point, tensor, upload(index, point.x.new_empty(0, dtype=torch.long))))
-        jacobian = torch.cat(parts).mul_(self._roots[:, None])
-        del parts
-        return Gram(jacobian if self._columns is None else jacobian.mul_(self._columns))
+    def _sketch(self) -> Sketch:
+        point, stiffness = self.point, self.penalties.stiffness
+        roots = torch.cat([self.residuals.weights, upload(stiffness[stiffness != 0], point.x)]).sqrt()
+        size = len(roots) if len(point.x) <= LEAST_SKETCH else max(LEAST_SKETCH, self.metric.sketch)
+        blocks, self.blocks = self.blocks, []  # the sketch keeps them only if it needs them
+        return Sketch(blocks, roots, self._columns, min(size, largest_sketch(point)))
 
     @cached_property
     def _columns(self) -> Tensor | None:
@@ -96,20 +63,23 @@ class GaussNewton(Model):
     @cached_property
     def _rest(self) -> Tensor:
         """The mean curvature of the loss's other terms, from one random direction. It is exact for weight decay."""
+        if self.residuals.alone:
+            return self.point.constraints.new_zeros(())
         direction = self.point.parameters.noise(0)
         self.point.problem.ledger.hessian_products += 1
-        bent = self._residuals.remainder(torch.zeros_like(self.point.constraints))(direction)
+        bent = self.residuals.remainder(torch.zeros_like(self.point.constraints))(direction)
         return (direction @ bent / (direction @ direction)).nan_to_num(0, 0, 0).clamp(min=0).double()
 
     def direction(self, radius: float) -> Direction | None:
-        gram, parameters, metric = self._gram, self.point.parameters, self.metric
-        least = torch.maximum(EPS * gram.trace, self._rest * self.point.eps)
+        sketch, parameters, metric = self._sketch, self.point.parameters, self.metric
+        least = torch.maximum(EPS * sketch.gram.trace, self._rest * self.point.eps)
         tried = least.clamp(min=(metric.damping or norm(self.gradient)) / (radius * parameters.lr))
         while True:  # the factorisation's verdict comes to the host with the step's figures, in one wait
-            solve, indefinite = self._solver(tried)
-            vector = -solve(self.gradient[None])[0]
-            figures = parameters.length(vector), self.gradient @ vector, self._times(vector).norm(), vector.norm()
-            length, slope, image, plain, rest, damping, failed = map(
+            solve, indefinite = sketch.gram.solver(tried + self._rest)
+            scaled, image = sketch.solve(-self._scaled(self.gradient), tried + self._rest, solve)
+            vector = self._scaled(scaled)
+            figures = parameters.length(vector), self.gradient @ vector, image, vector.norm(), sketch.wanted_size(solve)
+            length, slope, bent, plain, size, rest, damping, failed = map(
                 float, to_host_together(*figures, self._rest, tried, indefinite)
             )
             if not math.isfinite(damping):
@@ -117,33 +87,36 @@ class GaussNewton(Model):
             if not failed:
                 break
             tried = 10 * tried
-        self._solve = solve
+        self._solve, metric.sketch = solve, int(size) if math.isfinite(size) else 0
         # Aim the next damping at the boundary, but never move it far on the evidence of one step.
         metric.damping = damping * parameters.lr * min(max(length, radius / 3), 3 * radius)
-        return Direction(vector, -(image**2 + rest * plain**2) / slope) if slope < 0 else None
-
-    def _solver(self, damping: Tensor) -> tuple[Operator, Tensor]:
-        (solve, indefinite), columns = self._gram.solver(damping + self._rest), self._columns
-        return solve if columns is None else lambda rows: columns * solve(columns * rows), indefinite
+        return Direction(vector, -(bent**2 + rest * plain**2) / slope) if slope < 0 else None
 
     def inverse(self) -> Inverse:
         if (solve := self._solve) is None:
             return super().inverse()
-        return Inverse(
-            lambda vectors, free: solve(vectors) if free is None else solve(vectors * free) * free, self.free
-        )
+        columns = self._columns
+
+        def apply(vectors: Tensor, free: Tensor | None) -> Tensor:
+            shares = columns if free is None else free if columns is None else columns * free
+            return solve(vectors) if shares is None else solve(vectors * shares) * shares
+
+        return Inverse(apply, self.free)
 
     def correction(self, trial: Point) -> Tensor | None:
-        """Cancel what the linear model missed of every residual, with the factorisation at hand."""
-        if self._solve is None or len(trial.trace.squares) != len(self.point.trace.squares):
+        """Cancel what the linear model missed of the residuals, with the sketch and the factorisation at hand."""
+        if self._solve is None or (residuals := self.residuals.at(trial)) is None:
             return None
-        residuals = (self._residuals.at(trial) - self._residuals.vector).detach()
-        constraints = upload((trial.host_constraints - self.point.host_constraints)[self._active], trial.x)
-        miss = self._roots * torch.cat([residuals, constraints]).to(trial.x.dtype) - self._times(trial.x - self.point.x)
-        return -self._solve(self._unscaled(miss[None] @ self._gram.jacobian))[0]
+        point, rows, step = self.point, self._sketch.gram.jacobian, trial.x - self.point.x
+        constraints = upload((trial.host_constraints - point.host_constraints)[self.penalties.stiffness != 0], step)
+        change = torch.cat([residuals - self.residuals.vector.detach(), constraints]).to(step.dtype)
+        step = step if self._columns is None else torch.where(self._columns > 0, step / self._columns, 0)
+        miss = self._sketch.folded(change) - rows @ step
+        return -self._scaled(self._solve(miss[None] @ rows)[0])
 
-    def _times(self, direction: Tensor) -> Tensor:
-        return self._gram.jacobian @ self._unscaled(direction)
+    def traces(self) -> Tensor:
+        squares = torch.stack([torch.linalg.vector_norm(part) for part in self._sketch.parts]).square()
+        return torch.stack([part.sum() for part in squares.tensor_split([len(self.residuals.tensors)])])
 
-    def _unscaled(self, vector: Tensor) -> Tensor:
-        return vector if self._columns is None else torch.where(self._columns > 0, vector / self._columns, 0)
+    def _scaled(self, vector: Tensor) -> Tensor:
+        return vector if self._columns is None else self._columns * vector

@@ -28,6 +28,7 @@ class Metric:
     whitening: Whitening
     samples: int = 0
     damping: float = 0.0  # of the last Gauss-Newton move, times its length
+    sketch: int = 0  # the rows that the next move's sketch should have
 
     @staticmethod
     def start(point: Point, max_vectors: int) -> Metric:

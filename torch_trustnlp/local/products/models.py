@@ -68,6 +68,10 @@ class Model(ABC):
         """What to add to the model's last step, given the values at a trial point near its end."""
         return None
 
+    def traces(self) -> Tensor | None:
+        """Of the Gauss-Newton matrices of the loss's squares and of the rows, if the model holds them."""
+        return None
+
     def inverse(self) -> Inverse:
         """It holds on to neither the point nor its graph."""
         metric, parameters = self.metric, self.point.parameters

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg.arrays import Array, irregular, norm, to_host, upload
+from ...linalg.arrays import Array, to_host, upload
 from ...linalg.spaces import complementary
-from ...problem.layers import sample_rows
+from ...problem.layers import agrees, sample_rows
 from ...problem.problem import Point
 
 CUTS, CUT_ENTRIES = 32, 2**23  # earlier gradients that are kept, while all rows together have so many entries
@@ -19,12 +19,13 @@ WIDE = 2**22  # entries that may be copied to float64
 
 def gradients(point: Point, index: Array, samples: Array | None) -> Tensor | None:
     """These rows of the Jacobian. None if they were taken by `samples` and fail the check against one pull."""
+    constraints = point.outputs.constraints
     if samples is None:
-        return point.rows(point.outputs.constraints, upload(index, point.x.new_empty(0, dtype=torch.long)))
-    rows, mix = sample_rows(point, index, samples[index]), np.zeros(point.layout.size)
-    mix[index] = to_host(irregular(len(index), torch.empty(0, dtype=torch.float64, device="cpu")))
-    expected = point.gradient(upload(mix, point.constraints), objective=False)
-    return rows if norm(upload(mix[index], rows) @ rows - expected) <= point.eps**0.4 * norm(expected) else None
+        return point.rows(constraints, upload(index, point.x.new_empty(0, dtype=torch.long)))
+    if not agrees(point, constraints, index, rows := sample_rows(point, constraints, index, samples[index])):
+        return None
+    rows.fold(point.x.new_ones(len(index)), 1, matrix := point.x.new_zeros(len(index), len(point.x)))
+    return matrix
 
 
 class StoredRows:

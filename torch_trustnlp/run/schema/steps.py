@@ -38,9 +38,9 @@ KINDS = {
     "pattern": kind(Pattern, "starts columns colours full_rows noise"),
     "extremes": kind(Extremes, "x gradient"),
     "matrix-free": kind(
-        NetworkState, "curvature radius penalty multipliers sizes samples metric gauge pace progress origin"
+        NetworkState, "curvature radius penalty multipliers sizes samples metric gauge pace progress origin fitting jacobians"
     ),
-    "metric": kind(Metric, "secants whitening samples damping"),
+    "metric": kind(Metric, "secants whitening samples damping sketch"),
     "secants": kind(Secants, "steps changes inverse count"),
     "whitening": kind(Whitening, "shapes covariances roots"),
     "gauge": kind(Gauge, "scales extremes first_objective shifts extent"),

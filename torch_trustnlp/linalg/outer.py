@@ -1,0 +1,70 @@
+"""A matrix whose rows are sums of a few outer products, as the gradients of single samples are in a layer.
+
+Kept as factors, it takes the memory of the layers' activations, and a product with it costs about one pass.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+class Piece(NamedTuple):
+    """From column `start` on, row i holds left[i]' right[i], flattened."""
+
+    start: int
+    left: Tensor  # (rows, terms, height)
+    right: Tensor  # (rows, terms, width)
+
+    @staticmethod
+    def dense(start: int, rows: Tensor) -> Piece:
+        return Piece(start, rows.new_ones(len(rows), 1, 1), rows[:, None])
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.start + self.left.shape[2] * self.right.shape[2])
+
+
+class OuterRows(NamedTuple):
+    """The columns that no piece covers are zero. Pieces do not overlap."""
+
+    pieces: list[Piece]
+    height: int
+    width: int
+
+    @staticmethod
+    def dense(rows: Tensor) -> OuterRows:
+        return OuterRows([Piece.dense(0, rows)], *rows.shape)
+
+    def times(self, vector: Tensor) -> Tensor:
+        result = vector.new_zeros(self.height)
+        for piece in self.pieces:
+            _, left, right = piece
+            result += (right @ vector[piece.columns].view(left.shape[2], -1).T).mul_(left).sum((1, 2))
+        return result
+
+    def combined(self, shares: Tensor) -> Tensor:
+        """The transpose times a vector."""
+        result = shares.new_zeros(self.width)
+        for piece in self.pieces:
+            _, left, right = piece
+            result[piece.columns] = ((left * shares[:, None, None]).flatten(0, 1).T @ right.flatten(0, 1)).flatten()
+        return result
+
+    def fold(self, shares: Tensor, group: int, out: Tensor) -> None:
+        """Write the sums of each `group` rows in turn, times their `shares`, to the rows of `out`, which is zero."""
+        for piece in self.pieces:
+            left, right = piece.left * shares[:, None, None], piece.right
+            if group > 1:
+                left, right = (grouped(side, group).flatten(1, 2) for side in (left, right))
+            out[:, piece.columns] = torch.bmm(left.mT, right).flatten(1)
+
+
+def grouped(rows: Tensor, group: int) -> Tensor:
+    """With the first dimension split into (groups, `group`). Zeros fill the last group."""
+    if missing := -len(rows) % group:
+        rows = pad(rows, (0, 0) * (rows.dim() - 1) + (0, missing))
+    return rows.unflatten(0, (-1, group))
