@@ -185,16 +185,16 @@ def quantiles(seed: int) -> Network:
     return model, closure
 
 
-# workload: Adam's (lr, dual lr, penalty), and the first penalty for L-BFGS
+# workload: Adam's (lr, dual lr, penalty), the first penalty for L-BFGS, and SOAP's three
 TUNED = {
-    equal_odds: ((0.02, 0.1, 3), 0.02),
-    rare_class: ((0.02, 0.1, 3), 3),
-    lipschitz: ((0.06, 0.03, 1), 0.003),
-    fine_tune: ((0.02, 0.01, 0.3), 3),
-    controller: ((0.02, 0.1, 3), 3),
-    white_codes: ((0.02, 0.01, 0.3), 0.003),
-    margins: ((0.01, 0.001, 0.03), 0.02),
-    option_prices: ((0.02, 1, 30), 0.003),
-    burgers: ((0.02, 0.1, 3), 3),
-    quantiles: ((0.01, 0.001, 0.03), 0.003),
+    equal_odds: ((0.02, 0.1, 3), 0.02, (0.06, 1, 30)),
+    rare_class: ((0.02, 0.1, 3), 3, (0.06, 0.1, 3)),
+    lipschitz: ((0.06, 0.03, 1), 0.003, (0.06, 0.03, 1)),
+    fine_tune: ((0.02, 0.01, 0.3), 3, (0.02, 0.1, 3)),
+    controller: ((0.02, 0.1, 3), 3, (0.06, 0.1, 3)),
+    white_codes: ((0.02, 0.01, 0.3), 0.003, (0.06, 0.3, 9)),
+    margins: ((0.01, 0.001, 0.03), 0.02, (0.06, 0.001, 0.03)),
+    option_prices: ((0.02, 1, 30), 0.003, (0.06, 0.1, 3)),
+    burgers: ((0.02, 0.1, 3), 3, (0.02, 1, 30)),
+    quantiles: ((0.01, 0.001, 0.03), 0.003, (0.06, 0.01, 0.3)),
 }
