@@ -20,12 +20,14 @@ from ..local.products.metric import Metric
 from ..local.products.models import Direction, Inverse, Model, Penalties, QuasiNewton, free_variables
 from ..problem.problem import Point
 from .merit import NOISE, Merit, reduction_ratio
-from .radius import ACCEPTABLE, FollowingRule
+from .radius import ACCEPTABLE, GOOD, FollowingRule
 
 HEADROOM = 4.0  # quasi-Newton moves vary this much in length, and a rejected one costs only a forward pass
 TRIALS = 30  # for one move: they shrink the radius by more than float64 resolves
 CORRECTIONS = 4  # each costs one evaluation, where a new Gauss-Newton move costs a Jacobian and a factorisation
-ACCURATE = 0.97  # a ratio that leaves a correction nothing to gain
+ACCURATE = 0.9  # a ratio that leaves a correction little to gain
+# A corrected move's error grows with the fourth power of its length or faster, so its radius changes by less
+GROWTH, SHRINKING = (2.0, 1.4, 1.15, 1.0), 0.6  # the first by the number of corrections that it took
 UNRESOLVED = 10  # times the noise: below this, slopes measure a decrease better than values do
 SOLVED = 1e-4  # a move that gains this share of all before it ends the step
 LAGGING = 0.1  # so do two in a row that gain this share of the strain: new multipliers are then worth more
@@ -77,7 +79,7 @@ class PointMerit:
 class Descended(NamedTuple):
     point: Point
     inverse: Inverse  # of the last move's model
-    traces: Tensor | None  # likewise
+    trace: Tensor | None  # likewise
     gain: float
     radius: float
     moves: int
@@ -92,6 +94,7 @@ class _Move(NamedTuple):
     predicted: float
     actual: float
     ratio: float
+    corrections: int = 0
 
 
 Builder = Callable[[Point, Penalties, Tensor, Tensor | None, Metric], Model]
@@ -114,20 +117,19 @@ def descend(
         if isinstance(model, QuasiNewton) and point is not start:
             point.release()
         if (found := _accepted(model, merit, radius, SOLVED**2 * gain)) is None:
-            return Descended(point, model.inverse(), model.traces(), gain, radius, count)
+            return Descended(point, model.inverse(), model.trace(), gain, radius, count)
         move, radius = found
         point, gain, count = move.trial, gain + move.actual, count + 1
         strain, pace, last = merit.strain(point), max(move.actual, last), move.actual
         lagging = pace < LAGGING * strain and strain > SOLVED * abs(point.objective)
         solved = ((move.actual < SOLVED * gain or lagging) and count > 2) or stop(point)
         if solved or count >= moves:
-            return Descended(point, model.inverse(), model.traces(), gain, radius, count, solved)
+            return Descended(point, model.inverse(), model.trace(), gain, radius, count, solved)
         del found, move, model
 
 
 def _accepted(model: Model, merit: PointMerit, radius: float, negligible: float) -> tuple[_Move, float] | None:
     """The first move that passes the ratio test, and the next radius. None once the model promises too little."""
-    rule = FollowingRule()
     for _ in range(TRIALS):
         direction = model.direction(radius)
         if direction is None or (move := _try(direction, radius, model, merit)) is None:
@@ -135,13 +137,19 @@ def _accepted(model: Model, merit: PointMerit, radius: float, negligible: float)
         if move.ratio >= ACCEPTABLE:
             change = merit.gradient(move.trial) - model.gradient
             if model.metric.learn(move.step, change if model.free is None else change.mul_(model.free), move.trial.eps):
-                headroom = HEADROOM if isinstance(model, QuasiNewton) else 0
-                return move, max(rule.after_acceptance(radius, move.length, move.ratio), headroom * move.length)
+                return move, _next_radius(model, radius, move)
         if 0 < move.predicted < negligible:
             return None
-        radius = rule.after_rejection(radius, move.length)
+        radius = (SHRINKING if move.corrections else FollowingRule.SHRINK) * min(radius, move.length)
         del move  # its graph is as large as the model's
     return None
+
+
+def _next_radius(model: Model, radius: float, move: _Move) -> float:
+    if move.corrections and move.ratio >= GOOD:
+        return max(radius, GROWTH[move.corrections - 1] * move.length)
+    headroom = HEADROOM if isinstance(model, QuasiNewton) else 0
+    return max(FollowingRule().after_acceptance(radius, move.length, move.ratio), headroom * move.length)
 
 
 def _try(direction: Direction, radius: float, model: Model, merit: PointMerit) -> _Move | None:
@@ -170,14 +178,15 @@ def _try(direction: Direction, radius: float, model: Model, merit: PointMerit) -
             actual = -float((model.gradient + merit.gradient(trial)) @ step) / 2  # counts have no small differences
         return _Move(trial, step, t * length, predicted, actual, reduction_ratio(actual, predicted, 0.0))
 
-    move = judged(trial, step)
-    for _ in range(CORRECTIONS):
-        if move.ratio > ACCURATE or not move.trial.finite or (correction := model.correction(move.trial)) is None:
+    best = latest = judged(trial, step)
+    for count in range(1, CORRECTIONS + 1):
+        if best.ratio > ACCURATE or not latest.trial.finite or (correction := model.correction(latest.trial)) is None:
             break
-        if not parameters.norm(correction) <= move.length:
+        if not parameters.norm(correction) <= best.length:
             break
-        corrected = point.problem.evaluate(parameters.project(trial.x + correction))
-        if not (other := judged(corrected, corrected.x - point.x)).ratio > move.ratio:
+        corrected, improving = point.problem.evaluate(parameters.project(trial.x + correction)), latest is best
+        if (latest := judged(corrected, corrected.x - point.x)._replace(corrections=count)).ratio > best.ratio:
+            best = latest
+        elif not improving or best.ratio >= GOOD:  # one failure still informs the next correction
             break
-        move = other
-    return move
+    return best

@@ -16,6 +16,7 @@ from ..local.products.gauss_newton import gauss_newton
 from ..local.products.jacobians import FEW_EQUALITIES, Jacobians, Samples, approximation
 from ..local.products.metric import LONG, Metric
 from ..local.products.models import GaussNewtonProducts, Newton, QuasiNewton
+from ..local.products.scales import row_sizes
 from ..options import WORKING_VECTORS, Options
 from ..problem.audit import is_repeatable
 from ..problem.layers import find_samples
@@ -27,13 +28,13 @@ from .escape import dislodge, forget_jumps, jump
 from .gauge import Gauge
 from .iteration import EvaluatedStep, Method, Step
 from .merit import Merit, reduction_ratio
-from .penalty import FIRST, FIRST_FAR, LARGEST_CHANGE, Account, balancing, factor, probed_traces
+from .penalty import LARGEST_CHANGE, Account, balanced, factor, first_penalty, probed_trace
 from .progress import Progress
 from .radius import UnchangedRule
 from .restoration import PULLED_INEQUALITIES, Restoration
 from .termination import FEASIBILITY, Assessment, Tolerances, infeasible, stalled, stopped_improving
 
-FAR = 0.5  # the length of the Cauchy step on the violation
+REFRESH=1
 MOVES = {"quasi-newton": 15, "gauss-newton": 5, "exact": 3}  # in a tangential step, at least
 MOVES_PER_PASS, MOST_ROUNDS = 1.5, 4  # cheap moves go on until the normal steps take a quarter of the passes
 STAGNANT = 0.9
@@ -69,7 +70,6 @@ class NetworkState:
     pace: Pace = field(default_factory=Pace)
     progress: Progress
     origin: Tensor | None  # the start, until a second attempt has been made from it
-    fitting: bool = False  # whether the rows are still fitted as residuals are, with no multipliers
     jacobians: Samples = ()  # how Gauss-Newton moves take their rows
 
 
@@ -92,16 +92,12 @@ class Network(Method):
         source = Jacobians.at(point, ()) if curvature == "gauss-newton" else None
         if curvature == "gauss-newton" and source is None and options.hessian == "auto":
             curvature = "quasi-newton"
-        dependent = point.layout.equalities > FEW_EQUALITIES and point.problem.ranks.size == 1
-        fitting = dependent and (curvature == "gauss-newton" or Residuals(point).alone)
-        if (fitting or curvature == "gauss-newton") and Residuals(point).count:
-            penalty = balancing(probed_traces(point, _counted(point) / sizes**2))
-        else:
-            penalty = _first_penalty(point, gradient, violations, sizes)
+        squares = (curvature == "gauss-newton" or _suits_fit(point, curvature)) and Residuals(point).count
+        penalty = balanced(point, probed_trace(point)) if squares else None
         many = point.layout.size > PULLED_INEQUALITIES and point.batchable and point.problem.ledger.second_order
         return NetworkState(
             curvature=curvature,
-            penalty=penalty,
+            penalty=penalty or first_penalty(point, gradient, violations, sizes),
             multipliers=np.zeros(point.layout.size),
             sizes=sizes,
             samples=find_samples(point, point.outputs.constraints) if many else None,
@@ -109,7 +105,6 @@ class Network(Method):
             gauge=gauge,
             progress=Progress(),
             origin=None if len(point.x) > LONG else point.x,
-            fitting=fitting,
             jacobians=() if source is None else source.samples,
         )
 
@@ -182,16 +177,20 @@ class Network(Method):
         """The tangential step alone, for as long as it drives the rows down together with the residuals.
 
         Many equalities are nearly dependent. Normal steps or multipliers would bend the network to hold them before it
-        has learnt anything, and it would not recover.
+        has learnt anything, and it would not recover. The fit ends for good once a step gains little, or less than
+        the loss's other terms amount to: the residuals are then traded against those, and will not vanish.
         """
-        state, merit = self.state, self._merit(point)
-        state.fitting = state.fitting and moved.whole > FITTED * abs(merit(point))
-        if not state.fitting:
+        state, end = self.state, moved.point
+        if state.multipliers.any() or state.progress.recoveries or not _suits_fit(end, state.curvature):
             return None
-        traces = moved.traces
-        state.penalty *= balancing(probed_traces(moved.point, merit.penalties(moved.point).stiffness) if traces is None else traces)
+        if not moved.whole > max(FITTED * abs(self._merit(point)(point)), Residuals(end).rest()):
+            return None
+        if moved.trace is not None:  # rows and residuals grow stiffer at their own rates as the network learns
+            state.sizes = to_host(row_sizes(end, end.push))
+            end.release_pushes()
+            state.penalty = balanced(end, moved.trace) or state.penalty
         state.progress = state.progress.after(0, gained=True)
-        return self._step(point, moved.point, 1.0, settled=False)
+        return self._step(point, end, 1.0, settled=False)
 
     def _restored(self, point: Point, moved: Descended, normal: Restoration) -> EvaluatedStep:
         """The normal steps from the end of a tangential one, and the merit test of the two together."""
@@ -367,14 +366,9 @@ class Network(Method):
         return trial
 
 
-def _counted(point: Point) -> Array:
-    """Which rows the first penalty is balanced on: the equalities and the violated inequalities, or else all."""
-    counted = (np.arange(point.layout.size) < point.layout.equalities) | (point.host_constraints > 0)
-    return counted if counted.any() else np.full(len(counted), 1 / max(1, len(counted)))
-
-
-def _first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Array) -> float:
-    distance = norm(violations / sizes)
-    pull = norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
-    stakes = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
-    return (FIRST_FAR if distance**2 > FAR * pull else FIRST) * stakes / max(1.0, distance**2)
+def _suits_fit(point: Point, curvature: str) -> bool:
+    """Whether many equalities meet a loss that Gauss-Newton moves minimise, or one that has only squares."""
+    if point.layout.equalities <= FEW_EQUALITIES or not point.batchable:
+        return False
+    residuals = Residuals(point.recorded())
+    return residuals.count > 0 and (curvature == "gauss-newton" or residuals.alone)

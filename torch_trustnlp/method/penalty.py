@@ -9,16 +9,19 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.arrays import Array, norm, normal_like, to_host, upload
+from ..linalg.arrays import Array, norm, normal_like, upload
 from ..problem.problem import Point
 from ..problem.residuals import Residuals
 
 # Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
 # that suits only itself: weight decay alone switches a network off for good.
 FIRST, FIRST_FAR = 0.02, 1.0
+BOOST=1
+FAR = 0.5  # the length of the Cauchy step on the violation
 LOSS = 0.05  # the share of the tangential step's gain that feasibility should cost
 LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
 LARGEST_CHANGE = 4.0  # in one step
@@ -55,23 +58,27 @@ def factor(penalty: float, residuals: Array, previous: Array | None, account: Ac
     return 1.0
 
 
-def probed_traces(point: Point, stiffness: Array) -> Tensor:
-    """About the traces of the Gauss-Newton matrices of the loss's squares and of rows with this stiffness."""
+def probed_trace(point: Point) -> Tensor:
+    """About the trace of the Gauss-Newton matrix of the loss's squares."""
     residuals = Residuals(point)
-    sides = (residuals.vector, residuals.weights), (point.outputs.constraints, upload(stiffness, point.x))
-    point.problem.ledger.gradients += len(sides) * PROBES
-    pulls = (
-        point.derivatives.pull([vector], [weights.sqrt() * normal_like(weights, seed).sign()]).norm()
-        for vector, weights in sides
-        for seed in range(PROBES)
-    )
-    return torch.stack(list(pulls)).view(len(sides), PROBES).square().mean(1)
+    point.problem.ledger.gradients += PROBES
+    mixes = (residuals.weights.sqrt() * normal_like(residuals.weights, seed).sign() for seed in range(PROBES))
+    return torch.stack([point.derivatives.pull([residuals.vector], [mix]).norm() for mix in mixes]).square().mean()
 
 
-def balancing(traces: Tensor) -> float:
-    """The factor on the penalty under which the rows bend the model as much as the residuals do; 1 if there is none.
+def balanced(point: Point, trace: Tensor) -> float | None:
+    """The penalty under which the rows that count bend the model as much as squares with this `trace` do.
 
     Otherwise the stiffer of the two leads into a trivial fit (Wang, Yu and Perdikaris, 2022).
     """
-    squares, rows = map(float, to_host(traces))
-    return squares / rows if rows > 0 and 0 < squares / rows < math.inf else 1.0
+    split = point.layout.equalities
+    penalty = BOOST * float(trace) / max(1, split + int(np.count_nonzero(point.host_constraints[split:] > 0)))
+    return penalty if 0 < penalty < math.inf else None
+
+
+def first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Array) -> float:
+    """For a loss with no squares to balance the rows against."""
+    distance = norm(violations / sizes)
+    pull = norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
+    stakes = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
+    return (FIRST_FAR if distance**2 > FAR * pull else FIRST) * stakes / max(1.0, distance**2)

@@ -54,6 +54,13 @@ class Residuals:
         found = find_squares(self._point.outputs.loss)
         return found.alone and 0 < sum(term.residuals.numel() for term in found.terms) == self.count
 
+    def rest(self) -> float:
+        """The size of the loss's other terms."""
+        if self.alone:
+            return 0.0
+        squares = (self.weights * self.vector.detach().square()).sum()
+        return abs(self._point.objective - float(squares) / 2)
+
     @cached_property
     def weights(self) -> Tensor:
         point, loss = self._point, self._point.outputs.loss

@@ -153,4 +153,4 @@ def decode(value: Any, device: torch.device) -> Any:
             return dict(decode(value["value"], device))
         case name:
             kind = KINDS[name]
-            return kind.type(**{field: decode(value[key], device) for key, field in kind.attributes.items() if key in value})
+            return kind.type(**{field: decode(value[key], device) for key, field in kind.attributes.items()})

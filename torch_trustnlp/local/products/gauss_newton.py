@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -43,6 +43,8 @@ class GaussNewton(Model):
     residuals: Residuals
     blocks: list[OuterRows]
     _solve: Operator | None = None  # by the sketch, under the last direction's damping
+    _damping: float = 0.0
+    _trials: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # of that direction: steps and their changes
 
     @cached_property
     def _sketch(self) -> Sketch:
@@ -88,6 +90,7 @@ class GaussNewton(Model):
                 break
             tried = 10 * tried
         self._solve, metric.sketch = solve, int(size) if math.isfinite(size) else 0
+        self._damping, self._trials = damping + rest, []
         # Aim the next damping at the boundary, but never move it far on the evidence of one step.
         metric.damping = damping * parameters.lr * min(max(length, radius / 3), 3 * radius)
         return Direction(vector, -(bent**2 + rest * plain**2) / slope) if slope < 0 else None
@@ -111,12 +114,29 @@ class GaussNewton(Model):
         constraints = upload((trial.host_constraints - point.host_constraints)[self.penalties.stiffness != 0], step)
         change = torch.cat([residuals - self.residuals.vector.detach(), constraints]).to(step.dtype)
         step = step if self._columns is None else torch.where(self._columns > 0, step / self._columns, 0)
-        miss = self._sketch.folded(change) - rows @ step
-        return -self._scaled(self._solve(miss[None] @ rows)[0])
+        self._trials.append((step, self._sketch.folded(change)))
+        step, change = self._mixed_trials()
+        return -self._scaled(self._solve((change - rows @ step)[None] @ rows)[0])
 
-    def traces(self) -> Tensor:
-        squares = torch.stack([torch.linalg.vector_norm(part) for part in self._sketch.parts]).square()
-        return torch.stack([part.sum() for part in squares.tensor_split([len(self.residuals.tensors)])])
+    def _mixed_trials(self) -> tuple[Tensor, Tensor]:
+        """The weighted mean of the trials that comes nearest to what the model promised (Anderson's acceleration).
+
+        Corrections that each start from the last trial alone diverge at much shorter steps.
+        """
+        if len(self._trials) == 1:
+            return self._trials[0]
+        steps, changes = (torch.stack(side) for side in zip(*self._trials, strict=True))
+        promised = self._sketch.gram.jacobian @ steps[0]
+        errors = torch.cat([changes - promised, math.sqrt(self._damping) * (steps - steps[0])], 1).double()
+        gram = errors @ errors.T
+        gram.diagonal().mul_(1 + math.sqrt(EPS))
+        shares = torch.linalg.solve_ex(gram, torch.ones_like(gram[0]))[0]
+        shares = (shares / shares.sum()).to(steps.dtype)
+        return shares @ steps, shares @ changes
+
+    def trace(self) -> Tensor:
+        parts = self._sketch.parts[: len(self.residuals.tensors)]
+        return torch.stack([torch.linalg.vector_norm(part) for part in parts]).square().sum()
 
     def _scaled(self, vector: Tensor) -> Tensor:
         return vector if self._columns is None else self._columns * vector

@@ -33,8 +33,8 @@ def largest_sketch(point: Point) -> int:
 def may_be_cheap(point: Point) -> bool:
     """Whether the loss has squares that suit a stored Jacobian, as far as can be told without a pass.
 
-    Declared rows are stored whole. Squares that were only found count under many equalities, where quasi-Newton
-    moves fail, and where they are all there is to the problem but for a few equalities.
+    Declared rows are stored whole. Squares that were only found count where quasi-Newton moves do badly, which takes two
+    of three signs: derivatives by the inputs, many equalities, and a loss with no other term.
     """
     ledger, layout = point.problem.ledger, point.layout
     if not (ledger.per_sample_rows and point.batchable and (residuals := Residuals(point)).count):
@@ -44,7 +44,7 @@ def may_be_cheap(point: Point) -> bool:
         undeclared = sum(t.numel() for t in tensors if samples_behind(point, t) is None)
         if undeclared <= FEW_ROWS or any(samples_behind(point, t) is not None for t in tensors):
             return undeclared <= FEW_ROWS and rows <= largest_sketch(point)
-    elif layout.equalities <= FEW_EQUALITIES and not (residuals.alone and layout.equalities == layout.size):
+    elif residuals.alone + (layout.equalities > FEW_EQUALITIES) + _is_differential(point) < 2:
         return False
     if not (ledger.layered and ledger.second_order and min(rows, USEFUL_SKETCH) <= largest_sketch(point)):
         return False
@@ -103,6 +103,12 @@ class Jacobians:
 
 def _tensors(point: Point, residuals: Residuals) -> list[Tensor]:
     return [*residuals.tensors, *point.outputs.tensors]
+
+
+def _is_differential(point: Point) -> bool:
+    """Whether the loss holds a backward pass, which uses a weight the other way round."""
+    ways = {(use.position, use.transposed) for use in find_uses(point, point.outputs.loss)[0] if use.inputs is not None}
+    return len(ways) > len({position for position, _ in ways})
 
 
 def _batch(point: Point, tensor: Tensor) -> int:

@@ -68,8 +68,8 @@ class Model(ABC):
         """What to add to the model's last step, given the values at a trial point near its end."""
         return None
 
-    def traces(self) -> Tensor | None:
-        """Of the Gauss-Newton matrices of the loss's squares and of the rows, if the model holds them."""
+    def trace(self) -> Tensor | None:
+        """Of the Gauss-Newton matrix of the loss's squares, if the model holds it."""
         return None
 
     def inverse(self) -> Inverse:

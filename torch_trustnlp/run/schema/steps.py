@@ -38,7 +38,7 @@ KINDS = {
     "pattern": kind(Pattern, "starts columns colours full_rows noise"),
     "extremes": kind(Extremes, "x gradient"),
     "matrix-free": kind(
-        NetworkState, "curvature radius penalty multipliers sizes samples metric gauge pace progress origin fitting jacobians"
+        NetworkState, "curvature radius penalty multipliers sizes samples metric gauge pace progress origin jacobians"
     ),
     "metric": kind(Metric, "secants whitening samples damping sketch"),
     "secants": kind(Secants, "steps changes inverse count"),
@@ -103,3 +103,7 @@ def _whitening(old: Saved) -> Saved:
 
 
 FROM_VERSION_1: dict[str, Migration] = {"paper": _exact, "safeguarded": _exact, "matrix-free": _network}
+FROM_VERSION_2: dict[str, Migration] = {
+    "matrix-free": lambda old: {**old, "jacobians": ()},
+    "metric": lambda old: {**old, "sketch": 0},
+}
