@@ -33,12 +33,12 @@ ABLATIONS = {
     "Further rounds": {f"{METHOD}.networks.MOST_ROUNDS": 1},
     "Early end of a round": {f"{METHOD}.descent.LAGGING": 0},
     "A penalty that follows the loss": {f"{METHOD}.networks.factor": lambda *_: 1.0},
-    "A high first penalty from afar": {f"{METHOD}.networks.FAR": math.inf},
+    "A high first penalty from afar": {f"{METHOD}.penalty.FAR": math.inf},
     "Waiting for the multipliers": {f"{METHOD}.networks.Network._is_premature": lambda *_: False},
     "Normal steps in the metric": {
         f"{METHOD}.restoration.Restoration.restore": lambda self, point, _, *rest: RESTORE(self, point, None, *rest)
     },
-    "Rows by sample": {f"{METHOD}.networks.find_samples": lambda point: None},
+    "Rows by sample": {f"{METHOD}.networks.find_samples": lambda point, vector: None},
     "Aiming inside": {f"{METHOD}.restoration.OVERSHOOT": 0},
     "Cuts": {f"{LOCAL}.rows.CUTS": 0},
     "Corrections": {f"{METHOD}.restoration.CORRECTIONS": 0},

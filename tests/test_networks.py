@@ -91,6 +91,8 @@ def test_rejections_near_the_feasible_set_do_not_let_the_penalty_collapse(seed):
         lambda m, x: slopes(m, x).T,
         lambda m, x: slopes(m, x.T.contiguous().T),
         unrolled,
+        lambda m, x: (x @ m[0].weight.T + m[0].bias).tanh()[:, :2],
+        lambda m, x: m[:3](x)[:, :4] * m[4].bias,
         lambda m, x: m(x) - m(-x)[:, :1],
     ],
 )
@@ -104,12 +106,13 @@ def test_rows_of_single_samples_are_found_and_taken_together(rows):
     samples, before = find_samples(point, vector), problem.ledger.gradients
     found = sample_rows(point, vector, index, samples)
     assert problem.ledger.gradients - before == point.layout.size // 30
-    torch.testing.assert_close(torch.stack([found.combined(unit) for unit in torch.eye(len(index)).double()]), point.jacobian[1:])
+    matrix = torch.stack([found.combined(unit) for unit in torch.eye(len(index)).double()])
+    torch.testing.assert_close(matrix, point.jacobian[1:])
 
 
 def test_rows_that_only_look_per_sample_are_pulled_instead():
-    """The gain is no matrix product, so the rows from layers lack its entry and fail their check."""
-    model, gain, x = network(), nn.Parameter(torch.ones(())), torch.randn(100, 4)
+    """The gains are in no matrix product and too many to push, so the rows from layers fail their check."""
+    model, gain, x = network(), nn.Parameter(torch.ones(100)), torch.randn(100, 4)
     optimizer = TrustRegionNLP([*model.parameters(), gain])
 
     def closure():

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from .arrays import normal_like
-from .gram import Gram
-from .krylov import Operator
+from .damped import Damped, Gram
 from .outer import OuterRows, grouped
 
 OVERSAMPLING = 3.0  # rows of the sketch for each direction that matters: an iteration leaves a third of the error
@@ -43,7 +42,7 @@ class Sketch:
         parts = zip(self._split(self._signs * values), self._groups, strict=True)
         return torch.cat([grouped(part, group).sum(1) for part, group in parts])
 
-    def solve(self, vector: Tensor, damping: Tensor, inverse: Operator) -> tuple[Tensor, Tensor]:
+    def solve(self, vector: Tensor, damping: Tensor, inverse: Damped) -> tuple[Tensor, Tensor]:
         """s with (J'J + damping I) s = vector, and ‖Js‖. `inverse` is the sketch's solver under this damping."""
         direction = inverse(vector[None])[0]
         if self.is_whole:
@@ -60,7 +59,7 @@ class Sketch:
                 direction = preconditioned + (energy / former).nan_to_num(0, 0, 0) * direction
         return solution, image.norm()
 
-    def wanted_size(self, inverse: Operator) -> Tensor:
+    def wanted_size(self, inverse: Damped) -> Tensor:
         """For the damping of this solver. The effective rank is the trace of the hat matrix, here from one probe."""
         rows = self.gram.jacobian
         pulled = normal_like(rows[:, 0], 1).sign()[None] @ rows

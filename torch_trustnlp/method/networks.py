@@ -34,7 +34,6 @@ from .radius import UnchangedRule
 from .restoration import PULLED_INEQUALITIES, Restoration
 from .termination import FEASIBILITY, Assessment, Tolerances, infeasible, stalled, stopped_improving
 
-REFRESH=1
 MOVES = {"quasi-newton": 15, "gauss-newton": 5, "exact": 3}  # in a tangential step, at least
 MOVES_PER_PASS, MOST_ROUNDS = 1.5, 4  # cheap moves go on until the normal steps take a quarter of the passes
 STAGNANT = 0.9

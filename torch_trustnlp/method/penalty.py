@@ -14,13 +14,14 @@ import torch
 from torch import Tensor
 
 from ..linalg.arrays import Array, norm, normal_like, upload
+from ..problem.layers import is_differential
 from ..problem.problem import Point
 from ..problem.residuals import Residuals
 
 # Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
 # that suits only itself: weight decay alone switches a network off for good.
 FIRST, FIRST_FAR = 0.02, 1.0
-BOOST=1
+DATA_FIRST = 10.0  # boundary values outweigh an equation by this much: it only carries them inwards
 FAR = 0.5  # the length of the Cauchy step on the violation
 LOSS = 0.05  # the share of the tangential step's gain that feasibility should cost
 LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
@@ -71,8 +72,8 @@ def balanced(point: Point, trace: Tensor) -> float | None:
 
     Otherwise the stiffer of the two leads into a trivial fit (Wang, Yu and Perdikaris, 2022).
     """
-    split = point.layout.equalities
-    penalty = BOOST * float(trace) / max(1, split + int(np.count_nonzero(point.host_constraints[split:] > 0)))
+    split, share = point.layout.equalities, DATA_FIRST if is_differential(point) else 1.0
+    penalty = share * float(trace) / max(1, split + int(np.count_nonzero(point.host_constraints[split:] > 0)))
     return penalty if 0 < penalty < math.inf else None
 
 

@@ -8,7 +8,9 @@ products. Which sample a row belongs to is measured, and every use is checked ag
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
+from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -22,6 +24,7 @@ from ..linalg.outer import OuterRows, Piece
 from .problem import Point
 
 PRODUCTS = {"MmBackward0": "self", "AddmmBackward0": "mat1"}  # with the name of the first factor
+ACTIVATIONS = re.compile("(Tanh|Sigmoid|Relu|LeakyRelu|Gelu|Silu|Elu|Softplus|Mish|Sin)Backward")
 PUSHED = 8  # entries of parameters outside the products: each costs two or three passes
 WHOLE = 0.1  # a measured sample number lies this near to an integer
 
@@ -38,35 +41,75 @@ class Use(NamedTuple):
 
     output: Output
     position: int  # of the parameter
-    inputs: Tensor | None  # None for a bias
+    saved: str | None  # the node's name for the inputs; None for a bias
     transposed: bool
+
+    def inputs(self) -> Tensor:
+        """One row for each sample. Under activation checkpointing this runs a part of the model."""
+        inputs: Tensor = getattr(self.output.node, f"_saved_{self.saved}").detach()
+        return inputs.T if self.output.flipped else inputs
 
 
 def find_uses(point: Point, vector: Tensor) -> tuple[list[Use], list[int]]:
     """All matrix products with a parameter that `vector` depends on, and the parameters that enter it otherwise."""
+    positions, nodes = {p: i for i, p in enumerate(point.parameters.tensors)}, _nodes([vector])
+    uses = [use for node in nodes for use in _uses(node, positions)]
+    reached = {positions.get(getattr(node, "variable", None), -1) for node in nodes}
+    return uses, sorted(reached - {-1, *(use.position for use in uses)})
+
+
+def has_layers(point: Point) -> bool:
+    """Whether the graph is a network's, be it written with modules or not.
+
+    A product with a matrix of variables is not enough. It takes a bias in the same call, or a second matrix and an
+    activation.
+    """
+    if all(p.dim() < 2 for p in point.parameters.tensors):
+        return False
     positions = {p: i for i, p in enumerate(point.parameters.tensors)}
-    uses, seen, stack = [], set(), [vector.grad_fn]
+    nodes = _nodes([point.outputs.loss, *point.outputs.tensors])
+    weights = set()
+    for node in nodes:
+        uses = list(_uses(node, positions))
+        if {use.saved for use in uses} == {"mat1", None}:
+            return True
+        if node.name() == "ConvolutionBackward0" and getattr(node.next_functions[1][0], "variable", None) in positions:
+            weights.add(positions[node.next_functions[1][0].variable])
+        weights |= {use.position for use in uses if use.saved}
+    return len(weights) > 1 and any(ACTIVATIONS.match(node.name()) for node in nodes)
+
+
+def is_differential(point: Point) -> bool:
+    """Whether the loss holds derivatives by a network's inputs, which use a weight the other way round."""
+    ways = {(use.position, use.transposed) for use in find_uses(point, point.outputs.loss)[0] if use.saved}
+    return len(ways) > len({position for position, _ in ways})
+
+
+def _nodes(outputs: list[Tensor]) -> list[Any]:
+    seen: dict[Any, None] = {}
+    stack: list[Any] = [output.grad_fn for output in outputs]
     while stack:
-        node: Any = stack.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        children = [child for child, _ in node.next_functions]
-        stack += children
-        if (name := node.name()) not in PRODUCTS:
-            continue
-        *bias, first, second = children
+        if (node := stack.pop()) is not None and node not in seen:
+            seen[node] = None
+            stack += [child for child, _ in node.next_functions]
+    return list(seen)
+
+
+def _uses(node: Any, positions: dict[Tensor, int]) -> Iterator[Use]:
+    name, biases = node.name(), []
+    if name in PRODUCTS:
+        *biases, first, second = (child for child, _ in node.next_functions)
         for operand, saved, flipped in ((second, PRODUCTS[name], False), (first, "mat2", True)):
             weight, transposed = operand, flipped
             while weight is not None and weight.name() == "TBackward0":
                 weight, transposed = weight.next_functions[0][0], not transposed
             if (position := positions.get(getattr(weight, "variable", None))) is not None:
-                inputs = getattr(node, f"_saved_{saved}").detach()
-                uses.append(Use(Output(node, flipped), position, inputs.T if flipped else inputs, transposed))
-        if bias and (position := positions.get(getattr(bias[0], "variable", None))) is not None:
-            uses.append(Use(Output(node, False), position, None, False))
-    reached = {positions.get(getattr(node, "variable", None), -1) for node in seen}
-    return uses, sorted(reached - {-1, *(use.position for use in uses)})
+                yield Use(Output(node, flipped), position, saved, transposed)
+    elif name == "AddBackward0" and any(child and child.name() in PRODUCTS for child, _ in node.next_functions):
+        biases = [child for child, _ in node.next_functions]
+    for bias in (getattr(child, "variable", None) for child in biases):
+        if bias in positions and list(node._input_metadata[0].shape[1:]) == [bias.numel()] == list(bias.shape[-1:]):
+            yield Use(Output(node, False), positions[bias], None, False)
 
 
 def _output_gradients(point: Point, vector: Tensor, uses: list[Use], cotangent: Tensor) -> dict[Output, Tensor]:
@@ -136,10 +179,10 @@ def sample_rows(point: Point, vector: Tensor, index: Array, samples: Array) -> O
 
     outputs = {output: own([each[output] for each in pulled]) for output in pulled[0]}
     factors: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
-    for output, position, inputs, transposed in uses:
-        if output in outputs:
-            pair = outputs[output].new_ones(len(index), 1) if inputs is None else own([inputs]), outputs[output]
-            factors[position].append((pair[1], pair[0]) if transposed else pair)
+    for use in uses:
+        if (gradients := outputs.get(use.output)) is not None:
+            inputs = own([use.inputs()]) if use.saved else gradients.new_ones(len(index), 1)
+            factors[use.position].append((gradients, inputs) if use.transposed else (inputs, gradients))
     starts = [0, *accumulate(parameters.sizes)]
     pieces = [
         Piece(starts[position], *(torch.stack(side, 1).to(parameters.dtype) for side in zip(*pairs, strict=True)))

@@ -90,7 +90,9 @@ class Residuals:
         point = self._point
         outputs = [point.outputs.loss, self.vector, point.outputs.constraints]
         point.problem.ledger.gradients += 1
-        return point.derivatives.hessian(outputs, [torch.ones_like(point.loss), -self.weights * self.vector, multipliers])
+        return point.derivatives.hessian(
+            outputs, [torch.ones_like(point.loss), -self.weights * self.vector, multipliers]
+        )
 
 
 def samples_behind(point: Point, tensor: Tensor) -> Samples | None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.arrays import EPS, norm, to_host_together, upload
-from ...linalg.krylov import Operator
+from ...linalg.damped import Damped
 from ...linalg.outer import OuterRows
 from ...linalg.sketch import Sketch
 from ...problem.problem import Point
@@ -42,8 +42,7 @@ class GaussNewton(Model):
 
     residuals: Residuals
     blocks: list[OuterRows]
-    _solve: Operator | None = None  # by the sketch, under the last direction's damping
-    _damping: float = 0.0
+    _solve: Damped | None = None  # by the sketch, under the last direction's damping
     _trials: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # of that direction: steps and their changes
 
     @cached_property
@@ -89,8 +88,7 @@ class GaussNewton(Model):
             if not failed:
                 break
             tried = 10 * tried
-        self._solve, metric.sketch = solve, int(size) if math.isfinite(size) else 0
-        self._damping, self._trials = damping + rest, []
+        self._solve, self._trials, metric.sketch = solve, [], int(size) if math.isfinite(size) else 0
         # Aim the next damping at the boundary, but never move it far on the evidence of one step.
         metric.damping = damping * parameters.lr * min(max(length, radius / 3), 3 * radius)
         return Direction(vector, -(bent**2 + rest * plain**2) / slope) if slope < 0 else None
@@ -115,10 +113,10 @@ class GaussNewton(Model):
         change = torch.cat([residuals - self.residuals.vector.detach(), constraints]).to(step.dtype)
         step = step if self._columns is None else torch.where(self._columns > 0, step / self._columns, 0)
         self._trials.append((step, self._sketch.folded(change)))
-        step, change = self._mixed_trials()
-        return -self._scaled(self._solve((change - rows @ step)[None] @ rows)[0])
+        step, change = self._mixed_trials(self._solve.damping)
+        return -self._scaled(self._solve.fit(change - rows @ step))
 
-    def _mixed_trials(self) -> tuple[Tensor, Tensor]:
+    def _mixed_trials(self, damping: Tensor | float) -> tuple[Tensor, Tensor]:
         """The weighted mean of the trials that comes nearest to what the model promised (Anderson's acceleration).
 
         Corrections that each start from the last trial alone diverge at much shorter steps.
@@ -127,7 +125,7 @@ class GaussNewton(Model):
             return self._trials[0]
         steps, changes = (torch.stack(side) for side in zip(*self._trials, strict=True))
         promised = self._sketch.gram.jacobian @ steps[0]
-        errors = torch.cat([changes - promised, math.sqrt(self._damping) * (steps - steps[0])], 1).double()
+        errors = torch.cat([changes - promised, damping**0.5 * (steps - steps[0])], 1).double()
         gram = errors @ errors.T
         gram.diagonal().mul_(1 + math.sqrt(EPS))
         shares = torch.linalg.solve_ex(gram, torch.ones_like(gram[0]))[0]

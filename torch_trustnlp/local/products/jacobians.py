@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...linalg.arrays import Array
 from ...linalg.outer import OuterRows
-from ...problem.layers import agrees, find_samples, find_uses, sample_rows, turns
+from ...problem.layers import agrees, find_samples, find_uses, is_differential, sample_rows, turns
 from ...problem.problem import Point
 from ...problem.residuals import Residuals, jacobian_rows, samples_behind
 
@@ -33,8 +33,8 @@ def largest_sketch(point: Point) -> int:
 def may_be_cheap(point: Point) -> bool:
     """Whether the loss has squares that suit a stored Jacobian, as far as can be told without a pass.
 
-    Declared rows are stored whole. Squares that were only found count where quasi-Newton moves do badly, which takes two
-    of three signs: derivatives by the inputs, many equalities, and a loss with no other term.
+    Declared rows are stored whole. Squares that were only found count where quasi-Newton moves do badly, which takes
+    two of three signs: derivatives by the inputs, many equalities, and a loss with no other term.
     """
     ledger, layout = point.problem.ledger, point.layout
     if not (ledger.per_sample_rows and point.batchable and (residuals := Residuals(point)).count):
@@ -44,7 +44,7 @@ def may_be_cheap(point: Point) -> bool:
         undeclared = sum(t.numel() for t in tensors if samples_behind(point, t) is None)
         if undeclared <= FEW_ROWS or any(samples_behind(point, t) is not None for t in tensors):
             return undeclared <= FEW_ROWS and rows <= largest_sketch(point)
-    elif residuals.alone + (layout.equalities > FEW_EQUALITIES) + _is_differential(point) < 2:
+    elif not (signs := residuals.alone + (layout.equalities > FEW_EQUALITIES)) or signs + is_differential(point) < 2:
         return False
     if not (ledger.layered and ledger.second_order and min(rows, USEFUL_SKETCH) <= largest_sketch(point)):
         return False
@@ -69,7 +69,8 @@ class Jacobians:
         if not may_be_cheap(point):
             return None
         tensors = _tensors(point, Residuals(point))
-        if len(known) == len(tensors) and all(s is None or len(s) == t.numel() for s, t in zip(known, tensors, strict=True)):
+        pairs = zip(known, tensors, strict=False)
+        if len(known) == len(tensors) and all(s is None or len(s) == t.numel() for s, t in pairs):
             return Jacobians(known)
         samples, pulled = [], 0
         for tensor in tensors:
@@ -83,7 +84,7 @@ class Jacobians:
         return Jacobians(tuple(samples))
 
     def blocks(self, point: Point, residuals: Residuals, active: Array) -> list[OuterRows] | None:
-        """The rows of each tensor of residuals, then the `active` ones of each of constraints. None if they are wrong."""
+        """For each tensor: all rows of residuals, and the `active` ones of constraints. None if they are wrong."""
         chosen = [np.arange(t.numel()) for t in residuals.tensors]
         chosen += [np.flatnonzero(active[block.rows]) for block in point.layout.blocks]
         if not residuals.count or len(chosen) != len(self.samples):
@@ -105,12 +106,6 @@ def _tensors(point: Point, residuals: Residuals) -> list[Tensor]:
     return [*residuals.tensors, *point.outputs.tensors]
 
 
-def _is_differential(point: Point) -> bool:
-    """Whether the loss holds a backward pass, which uses a weight the other way round."""
-    ways = {(use.position, use.transposed) for use in find_uses(point, point.outputs.loss)[0] if use.inputs is not None}
-    return len(ways) > len({position for position, _ in ways})
-
-
 def _batch(point: Point, tensor: Tensor) -> int:
     """The most samples that pass through a layer on the way to `tensor`."""
-    return max((len(use.inputs) for use in find_uses(point, tensor)[0] if use.inputs is not None), default=0)
+    return max((len(use.inputs()) for use in find_uses(point, tensor)[0] if use.saved), default=0)
