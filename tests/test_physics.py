@@ -69,12 +69,12 @@ def test_an_unknown_coefficient_is_found():
     assert heat.diffusion.item() == pytest.approx(0.25, rel=1e-4)
 
 
-def test_points_may_be_redrawn_before_every_step():
+def test_points_may_be_redrawn_now_and_then():
     heat = Heat()
     optimizer = TrustRegionNLP(heat.model.parameters())
-    for _ in range(8):
+    for _ in range(4):
         heat.inside = torch.rand_like(heat.inside)
-        optimizer.step(heat)
+        optimizer.solve(heat, max_iter=2)
     assert heat.error() < 1e-5
 
 

@@ -24,6 +24,7 @@ from ..linalg.outer import OuterRows, Piece
 from .problem import Point
 
 PRODUCTS = {"MmBackward0": "self", "AddmmBackward0": "mat1"}  # with the name of the first factor
+TRANSPOSES = {"TBackward0", "TransposeBackward0", "PermuteBackward0"}  # of t(), mT and T
 ACTIVATIONS = re.compile("(Tanh|Sigmoid|Relu|LeakyRelu|Gelu|Silu|Elu|Softplus|Mish|Sin)Backward")
 PUSHED = 8  # entries of parameters outside the products: each costs two or three passes
 WHOLE = 0.1  # a measured sample number lies this near to an integer
@@ -101,7 +102,7 @@ def _uses(node: Any, positions: dict[Tensor, int]) -> Iterator[Use]:
         *biases, first, second = (child for child, _ in node.next_functions)
         for operand, saved, flipped in ((second, PRODUCTS[name], False), (first, "mat2", True)):
             weight, transposed = operand, flipped
-            while weight is not None and weight.name() == "TBackward0":
+            while weight is not None and weight.name() in TRANSPOSES:
                 weight, transposed = weight.next_functions[0][0], not transposed
             if (position := positions.get(getattr(weight, "variable", None))) is not None:
                 yield Use(Output(node, flipped), position, saved, transposed)
