@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from torch_trustnlp import TrustRegionNLP
+from torch_trustnlp import TrustRegionNLP, mean_square, per_sample
 from torch_trustnlp.linalg.damped import Gram
 from torch_trustnlp.linalg.outer import OuterRows, Piece
 from torch_trustnlp.linalg.sketch import Sketch
@@ -88,6 +88,15 @@ def test_a_fit_resumes_from_its_checkpoint_bit_for_bit():
     optimizer.step(heat)
     resumed.step(twin)
     assert all(map(torch.equal, heat.model.parameters(), twin.model.parameters()))
+
+
+def test_declared_rows_stand_in_where_the_layers_do_not_give_them():
+    model = nn.Sequential(nn.Linear(2, 16), nn.LayerNorm(16), nn.Tanh(), nn.Linear(16, 1)).double()
+    x = torch.rand(300, 2, dtype=torch.float64)
+    optimizer = TrustRegionNLP(model.parameters(), matrix_free=True)
+    result = optimizer.solve(lambda: mean_square(per_sample(lambda row: model(row)[0] - row.prod(), x)), max_iter=4)
+    assert result.hessian == "gauss-newton"
+    assert result.objective < 1e-6
 
 
 def test_residuals_that_mix_their_points_get_quasi_newton_moves():

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 
 class Piece(NamedTuple):
@@ -54,17 +53,12 @@ class OuterRows(NamedTuple):
             result[piece.columns] = ((left * shares[:, None, None]).flatten(0, 1).T @ right.flatten(0, 1)).flatten()
         return result
 
-    def fold(self, shares: Tensor, group: int, out: Tensor) -> None:
-        """Write the sums of each `group` rows in turn, times their `shares`, to the rows of `out`, which is zero."""
+    def fold(self, shares: Tensor, groups: Tensor | None, out: Tensor) -> None:
+        """Write the rows times their `shares` to `out`, which is zero; or their sums, if `groups` lists the terms.
+
+        `shares` has the shape of `groups`.
+        """
         for piece in self.pieces:
-            left, right = piece.left * shares[:, None, None], piece.right
-            if group > 1:
-                left, right = (grouped(side, group).flatten(1, 2) for side in (left, right))
-            out[:, piece.columns] = torch.bmm(left.mT, right).flatten(1)
-
-
-def grouped(rows: Tensor, group: int) -> Tensor:
-    """With the first dimension split into (groups, `group`). Zeros fill the last group."""
-    if missing := -len(rows) % group:
-        rows = pad(rows, (0, 0) * (rows.dim() - 1) + (0, missing))
-    return rows.unflatten(0, (-1, group))
+            left, right = (side[:, None] if groups is None else side[groups] for side in (piece.left, piece.right))
+            left = left * shares.view(*left.shape[:2], 1, 1)
+            out[:, piece.columns] = torch.bmm(left.flatten(1, 2).mT, right.flatten(1, 2)).flatten(1)

@@ -10,10 +10,11 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .arrays import normal_like
 from .damped import Damped, Gram
-from .outer import OuterRows, grouped
+from .outer import OuterRows
 
 OVERSAMPLING = 3.0  # rows of the sketch for each direction that matters: an iteration leaves a third of the error
 ITERATIONS = 3  # they leave a few percent of the decrease. A fixed number needs no wait for the host
@@ -24,23 +25,21 @@ class Sketch:
 
     def __init__(self, blocks: Sequence[OuterRows], roots: Tensor, columns: Tensor | None, size: int) -> None:
         self._heights = [block.height for block in blocks]
-        self._groups = _groups(self._heights, size)
-        self.is_whole = max(self._groups) == 1
+        counts = _counts(self._heights, size)
+        self.is_whole = max(counts) == 1
         self._blocks, self._roots, self._columns = () if self.is_whole else blocks, roots, columns
-        self._signs = roots if self.is_whole else roots * normal_like(roots, 0).sign()
-        heights = [-(-height // group) for height, group in zip(self._heights, self._groups, strict=True)]
+        self._sums = [_sums(part, count) for part, count in zip(self._split(roots), counts, strict=True)]
+        heights = [len(shares) for shares, _ in self._sums]
         rows = roots.new_zeros(sum(heights), blocks[0].width)
         self.parts = rows.split(heights)  # of each block
-        for block, shares, group, part in zip(blocks, self._split(self._signs), self._groups, self.parts, strict=True):
-            block.fold(shares, group, part)
+        for block, (shares, groups), part in zip(blocks, self._sums, self.parts, strict=True):
+            block.fold(shares, groups, part)
         self.gram = Gram(rows if columns is None else rows.mul_(columns))
 
     def folded(self, values: Tensor) -> Tensor:
         """One value for each row of the blocks, weighted and summed as those rows are in the sketch."""
-        if self.is_whole:
-            return self._signs * values
-        parts = zip(self._split(self._signs * values), self._groups, strict=True)
-        return torch.cat([grouped(part, group).sum(1) for part, group in parts])
+        parts = zip(self._split(values), self._sums, strict=True)
+        return torch.cat([s * part if groups is None else (s * part[groups]).sum(1) for part, (s, groups) in parts])
 
     def solve(self, vector: Tensor, damping: Tensor, inverse: Damped) -> tuple[Tensor, Tensor]:
         """s with (J'J + damping I) s = vector, and ‖Js‖. `inverse` is the sketch's solver under this damping."""
@@ -78,10 +77,22 @@ class Sketch:
         return values.split(self._heights)
 
 
-def _groups(heights: list[int], size: int) -> list[int]:
-    """How many rows of each block to sum. Blocks share `size` evenly, so that a small one keeps all of its rows."""
-    groups = [1] * len(heights)
+def _counts(heights: list[int], size: int) -> list[int]:
+    """How many rows of each block to sum. Small blocks stay whole, since each of their rows may matter."""
+    counts = [1] * len(heights)
     for done, block in enumerate(sorted(range(len(heights)), key=heights.__getitem__)):
-        groups[block] = max(1, round(heights[block] * (len(heights) - done) / max(1, size)))
-        size -= heights[block] // groups[block]
-    return groups
+        if 2 * heights[block] > size:
+            counts[block] = max(1, round(heights[block] * (len(heights) - done) / max(1, size)))
+        size -= heights[block] // counts[block]
+    return counts
+
+
+def _sums(roots: Tensor, count: int) -> tuple[Tensor, Tensor | None]:
+    """The signed shares and the indices of each `count` rows that are summed, with zero shares to fill the last sum.
+
+    The rows are shuffled: those that matter most are often neighbours, and one sum would keep only one of them.
+    """
+    if count == 1:
+        return roots, None
+    order, fill = normal_like(roots, 2).argsort(), (0, -len(roots) % count)
+    return pad(roots[order] * normal_like(roots, 0).sign(), fill).view(-1, count), pad(order, fill).view(-1, count)

@@ -24,10 +24,10 @@ from .radius import ACCEPTABLE, GOOD, FollowingRule
 
 HEADROOM = 4.0  # quasi-Newton moves vary this much in length, and a rejected one costs only a forward pass
 TRIALS = 30  # for one move: they shrink the radius by more than float64 resolves
-CORRECTIONS = 4  # each costs one evaluation, where a new Gauss-Newton move costs a Jacobian and a factorisation
+CORRECTIONS = 6  # each costs one evaluation, where a new Gauss-Newton move costs a Jacobian and a factorisation
 ACCURATE = 0.9  # a ratio that leaves a correction little to gain
 # A corrected move's error grows with the fourth power of its length or faster, so its radius changes by less
-GROWTH, SHRINKING = (2.0, 1.4, 1.15, 1.0), 0.6  # the first by the number of corrections that it took
+GROWTH, SHRINKING = (2.0, 1.4, 1.2, 1.1, 1.0, 1.0), 0.6  # the first by the number of corrections that it took
 UNRESOLVED = 10  # times the noise: below this, slopes measure a decrease better than values do
 SOLVED = 1e-4  # a move that gains this share of all before it ends the step
 LAGGING = 0.1  # so do two in a row that gain this share of the strain: new multipliers are then worth more

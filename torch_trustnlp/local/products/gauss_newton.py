@@ -50,6 +50,7 @@ class GaussNewton(Model):
         point, stiffness = self.point, self.penalties.stiffness
         roots = torch.cat([self.residuals.weights, upload(stiffness[stiffness != 0], point.x)]).sqrt()
         size = len(roots) if len(point.x) <= LEAST_SKETCH else max(LEAST_SKETCH, self.metric.sketch)
+        size += sum(block.height for block in self.blocks if block.height <= size)  # these stay whole
         blocks, self.blocks = self.blocks, []  # the sketch keeps them only if it needs them
         return Sketch(blocks, roots, self._columns, min(size, largest_sketch(point)))
 

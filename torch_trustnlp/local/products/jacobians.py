@@ -15,6 +15,7 @@ from ...problem.residuals import Residuals, jacobian_rows, samples_behind
 
 FEW_ROWS = 64  # this many rows may be pulled one by one for about the price of a factorisation
 FEW_EQUALITIES = 8  # more are values along a boundary or the like, which are nearly dependent
+FEW_DECLARED = 256  # more rows come faster from the layers than from `per_sample`, if the model has only layers
 MOST_TURNS = 8  # rows of one sample, each of which takes a pass
 WORTHWHILE_FLOPS = 2e11  # per Gram matrix; beyond this hundreds of quasi-Newton steps are cheaper
 USEFUL_SKETCH = 1024  # rows: the effective rank of a trained network runs into hundreds
@@ -62,6 +63,7 @@ class Jacobians:
 
     samples: Samples
     checked: bool = False
+    holds: bool = True  # until a check fails
 
     @staticmethod
     def at(point: Point, known: Samples) -> Jacobians | None:
@@ -75,8 +77,8 @@ class Jacobians:
         samples, pulled = [], 0
         for tensor in tensors:
             declared = samples_behind(point, tensor) is not None
-            few = tensor.numel() <= MOST_TURNS or not point.problem.ledger.second_order
-            found = None if declared or few else find_samples(point, tensor.reshape(-1))
+            few = tensor.numel() <= (FEW_DECLARED if declared else MOST_TURNS) or not point.problem.ledger.second_order
+            found = None if few else find_samples(point, tensor.reshape(-1))
             samples.append(found if found is not None and turns(found).max() < MOST_TURNS else None)
             if (pulled := pulled + (0 if declared or samples[-1] is not None else tensor.numel())) > FEW_ROWS:
                 point.problem.ledger.per_sample_rows = False
@@ -87,19 +89,23 @@ class Jacobians:
         """For each tensor: all rows of residuals, and the `active` ones of constraints. None if they are wrong."""
         chosen = [np.arange(t.numel()) for t in residuals.tensors]
         chosen += [np.flatnonzero(active[block.rows]) for block in point.layout.blocks]
-        if not residuals.count or len(chosen) != len(self.samples):
+        if not (self.holds and residuals.count and len(chosen) == len(self.samples)):
             return None
-        blocks = []
-        for tensor, index, samples in zip(_tensors(point, residuals), chosen, self.samples, strict=True):
-            if samples is None or not len(index) or len(samples) != tensor.numel():
-                blocks.append(OuterRows.dense(jacobian_rows(point, tensor, index)))
-                continue
-            blocks.append(sample_rows(point, vector := tensor.reshape(-1), index, samples[index]))
-            if not (self.checked or agrees(point, vector, index, blocks[-1])):
+        tensors = _tensors(point, residuals)
+        blocks = [self._block(point, i, *pair) for i, pair in enumerate(zip(tensors, chosen, strict=True))]
+        self.checked, self.holds = True, all(block is not None for block in blocks)
+        return [block for block in blocks if block is not None] if self.holds else None
+
+    def _block(self, point: Point, number: int, tensor: Tensor, index: Array) -> OuterRows | None:
+        if (samples := self.samples[number]) is not None and len(index) and len(samples) == tensor.numel():
+            rows = sample_rows(point, vector := tensor.reshape(-1), index, samples[index])
+            if self.checked or agrees(point, vector, index, rows):
+                return rows
+            if samples_behind(point, tensor) is None:
                 point.problem.ledger.per_sample_rows = False
                 return None
-        self.checked = True
-        return blocks
+            self.samples = (*self.samples[:number], None, *self.samples[number + 1 :])
+        return OuterRows.dense(jacobian_rows(point, tensor, index))
 
 
 def _tensors(point: Point, residuals: Residuals) -> list[Tensor]:

@@ -24,7 +24,7 @@ def gradients(point: Point, index: Array, samples: Array | None) -> Tensor | Non
         return point.rows(constraints, upload(index, point.x.new_empty(0, dtype=torch.long)))
     if not agrees(point, constraints, index, rows := sample_rows(point, constraints, index, samples[index])):
         return None
-    rows.fold(point.x.new_ones(len(index)), 1, matrix := point.x.new_zeros(len(index), len(point.x)))
+    rows.fold(point.x.new_ones(len(index)), None, matrix := point.x.new_zeros(len(index), len(point.x)))
     return matrix
 
 
