@@ -74,7 +74,7 @@ class Sketch:
         return vector if self._columns is None else self._columns * vector
 
     def _split(self, values: Tensor) -> Sequence[Tensor]:
-        return values.split(self._heights)
+        return values.split_with_sizes(self._heights)
 
 
 def _counts(heights: list[int], size: int) -> list[int]:

@@ -53,7 +53,8 @@ class Use(NamedTuple):
 
 def find_uses(point: Point, vector: Tensor) -> tuple[list[Use], list[int]]:
     """All matrix products with a parameter that `vector` depends on, and the parameters that enter it otherwise."""
-    positions, nodes = {p: i for i, p in enumerate(point.parameters.tensors)}, _nodes([vector])
+    positions: dict[Any, int] = {p: i for i, p in enumerate(point.parameters.tensors)}
+    nodes = _nodes([vector])
     uses = [use for node in nodes for use in _uses(node, positions)]
     reached = {positions.get(getattr(node, "variable", None), -1) for node in nodes}
     return uses, sorted(reached - {-1, *(use.position for use in uses)})
@@ -96,7 +97,7 @@ def _nodes(outputs: list[Tensor]) -> list[Any]:
     return list(seen)
 
 
-def _uses(node: Any, positions: dict[Tensor, int]) -> Iterator[Use]:
+def _uses(node: Any, positions: dict[Any, int]) -> Iterator[Use]:
     name, biases = node.name(), []
     if name in PRODUCTS:
         *biases, first, second = (child for child, _ in node.next_functions)
