@@ -104,7 +104,7 @@ def samples_behind(point: Point, tensor: Tensor) -> Samples | None:
     return next((s for s in reversed(candidates) if _slopes(point, tensor, s) is not None), None)
 
 
-def jacobian_rows(point: Point, tensor: Tensor, chosen: Array) -> Tensor:
+def jacobian_rows(point: Point, tensor: Tensor, chosen: Array, *, checked: bool = False) -> Tensor:
     """The `chosen` rows of the Jacobian of a flattened tensor, by per-sample gradients where those check out."""
     ledger, index = point.problem.ledger, upload(chosen, point.x.new_empty(0, dtype=torch.long))
     samples = samples_behind(point, tensor) if ledger.per_sample_rows and len(index) else None
@@ -113,7 +113,7 @@ def jacobian_rows(point: Point, tensor: Tensor, chosen: Array) -> Tensor:
             rows = _sample_rows(point, samples, index)
             if samples.output is not tensor and (slopes := _slopes(point, tensor, samples)) is not None:
                 rows *= slopes[index, None]
-            if agrees(point, tensor.reshape(-1), chosen, OuterRows.dense(rows)):
+            if checked or agrees(point, tensor.reshape(-1), chosen, OuterRows.dense(rows)):
                 return rows
             reason = "the function uses tensors computed from the parameters outside it, or its rows are mixed later"
         except (RuntimeError, ValueError) as error:

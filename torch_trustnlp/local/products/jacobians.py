@@ -63,6 +63,7 @@ class Jacobians:
 
     samples: Samples
     checked: bool = False
+    declared: frozenset[int] = frozenset()  # the tensors whose rows from `per_sample` have been checked
     holds: bool = True  # until a check fails
 
     @staticmethod
@@ -105,7 +106,9 @@ class Jacobians:
                 point.problem.ledger.per_sample_rows = False
                 return None
             self.samples = (*self.samples[:number], None, *self.samples[number + 1 :])
-        return OuterRows.dense(jacobian_rows(point, tensor, index))
+        checked = number in self.declared
+        self.declared |= {number} if len(index) else set()
+        return OuterRows.dense(jacobian_rows(point, tensor, index, checked=checked))
 
 
 def _tensors(point: Point, residuals: Residuals) -> list[Tensor]:
