@@ -62,6 +62,10 @@ def factor(penalty: float, residuals: Array, previous: Array | None, account: Ac
 def probed_trace(point: Point) -> Tensor:
     """About the trace of the Gauss-Newton matrix of the loss's squares."""
     residuals = Residuals(point)
+    if not residuals.inferred:  # these may be spread over ranks, which share only the parameters' probes
+        product, probes = residuals.product(), map(point.parameters.noise, range(PROBES))
+        point.problem.ledger.hessian_products += PROBES
+        return torch.stack([probe @ product(probe) for probe in probes]).mean()
     point.problem.ledger.gradients += PROBES
     mixes = (residuals.weights.sqrt() * normal_like(residuals.weights, seed).sign() for seed in range(PROBES))
     return torch.stack([point.derivatives.pull([residuals.vector], [mix]).norm() for mix in mixes]).square().mean()

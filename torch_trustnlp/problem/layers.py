@@ -110,7 +110,9 @@ def _uses(node: Any, positions: dict[Any, int]) -> Iterator[Use]:
     elif name == "AddBackward0" and any(child and child.name() in PRODUCTS for child, _ in node.next_functions):
         biases = [child for child, _ in node.next_functions]
     for bias in (getattr(child, "variable", None) for child in biases):
-        if bias in positions and list(node._input_metadata[0].shape[1:]) == [bias.numel()] == list(bias.shape[-1:]):
+        if bias is None or bias not in positions:
+            continue
+        if list(node._input_metadata[0].shape[1:]) == [bias.numel()] == list(bias.shape[-1:]):
             yield Use(Output(node, False), positions[bias], None, False)
 
 
