@@ -9,15 +9,25 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..linalg.arrays import Array, norm
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..linalg.arrays import Array, norm, normal_like, upload
+from ..problem.layers import is_differential
+from ..problem.problem import Point
+from ..problem.residuals import Residuals
 
 # Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
 # that suits only itself: weight decay alone switches a network off for good.
 FIRST, FIRST_FAR = 0.02, 1.0
+DATA_FIRST = 10.0  # boundary values outweigh an equation by this much: it only carries them inwards
+FAR = 0.5  # the length of the Cauchy step on the violation
 LOSS = 0.05  # the share of the tangential step's gain that feasibility should cost
 LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
 LARGEST_CHANGE = 4.0  # in one step
 FAST = 0.3  # residuals that shrink to this share in one step need no higher penalty
+PROBES = 8  # of a trace. One direction often carries most of it, so fewer may be off by a factor of ten
 
 
 class Account(NamedTuple):
@@ -47,3 +57,33 @@ def factor(penalty: float, residuals: Array, previous: Array | None, account: Ac
     if most < LOSS and account.gain > account.noise:
         return max(math.sqrt(most / LOSS), 1 / LARGEST_CHANGE)
     return 1.0
+
+
+def probed_trace(point: Point) -> Tensor:
+    """About the trace of the Gauss-Newton matrix of the loss's squares."""
+    residuals = Residuals(point)
+    if not residuals.inferred:  # these may be spread over ranks, which share only the parameters' probes
+        product, probes = residuals.product(), map(point.parameters.noise, range(PROBES))
+        point.problem.ledger.hessian_products += PROBES
+        return torch.stack([probe @ product(probe) for probe in probes]).mean()
+    point.problem.ledger.gradients += PROBES
+    mixes = (residuals.weights.sqrt() * normal_like(residuals.weights, seed).sign() for seed in range(PROBES))
+    return torch.stack([point.derivatives.pull([residuals.vector], [mix]).norm() for mix in mixes]).square().mean()
+
+
+def balanced(point: Point, trace: Tensor) -> float | None:
+    """The penalty under which the rows that count bend the model as much as squares with this `trace` do.
+
+    Otherwise the stiffer of the two leads into a trivial fit (Wang, Yu and Perdikaris, 2022).
+    """
+    split, share = point.layout.equalities, DATA_FIRST if is_differential(point) else 1.0
+    penalty = share * float(trace) / max(1, split + int(np.count_nonzero(point.host_constraints[split:] > 0)))
+    return penalty if 0 < penalty < math.inf else None
+
+
+def first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Array) -> float:
+    """For a loss with no squares to balance the rows against."""
+    distance = norm(violations / sizes)
+    pull = norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
+    stakes = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
+    return (FIRST_FAR if distance**2 > FAR * pull else FIRST) * stakes / max(1.0, distance**2)
