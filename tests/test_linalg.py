@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch_trustnlp.linalg import covariance
 from torch_trustnlp.linalg.arrays import largest, norm
 from torch_trustnlp.linalg.ball import least_squares_ball, solve_ball
-from torch_trustnlp.linalg.gram import Gram
+from torch_trustnlp.linalg.damped import Gram
 from torch_trustnlp.linalg.hinge import Quadratic, minimise_hinged, segment_minimum
 from torch_trustnlp.linalg.kronecker import Whitening
 from torch_trustnlp.linalg.krylov import negative_curvature, truncated_cg

@@ -99,6 +99,17 @@ def test_declared_rows_stand_in_where_the_layers_do_not_give_them():
     assert result.objective < 1e-6
 
 
+@pytest.mark.parametrize("layer", [F.linear, lambda x, weight, bias: x @ weight.T + bias])
+def test_a_network_without_modules_takes_the_same_steps(layer):
+    heat, plain = Heat(), Heat()
+    tensors = list(plain.model.parameters())
+    plain.model = lambda x: layer(layer(layer(x, *tensors[:2]).tanh(), *tensors[2:4]).tanh(), *tensors[4:])
+    expected = TrustRegionNLP(heat.model.parameters()).solve(heat, max_iter=1)
+    result = TrustRegionNLP(tensors).solve(plain, max_iter=1)
+    assert (result.route, result.hessian) == ("matrix-free", "gauss-newton")
+    assert result.objective == pytest.approx(expected.objective, rel=1e-4)
+
+
 def test_residuals_that_mix_their_points_get_quasi_newton_moves():
     heat = Heat()
 

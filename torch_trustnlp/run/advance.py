@@ -20,6 +20,7 @@ from ..problem import audit
 from ..problem.clock import Clock, OutOfTimeError
 from ..problem.derivatives import NoSecondDerivativeError
 from ..problem.errors import names_fused_rnn
+from ..problem.layers import has_layers
 from ..problem.ledger import Ledger
 from ..problem.meddling import OVERWRITTEN
 from ..problem.problem import Point, Problem
@@ -231,7 +232,7 @@ def _evaluate_start(run: Run, problem: Problem, options: Options) -> Point:
         x = parameters.move_inside(x, from_boundary=False)
     point = problem.evaluate_start(x, None if last is None or options.stochastic else (last.x, last.constraints))
     if not options.stochastic:
-        run.ledger.layered = problem.ranks.any(problem.effects.ran_layers(parameters.tensors))
+        run.ledger.layered = problem.ranks.any(problem.effects.ran_layers(parameters.tensors) or has_layers(point))
     if run.state is None and parameters.bounds is not None and options.method != "paper":
         audit.audit_origin(point)  # before a backward pass can fail on it
         weights = point.constraints.new_ones(point.layout.size)

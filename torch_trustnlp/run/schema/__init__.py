@@ -16,7 +16,7 @@ FORMAT_VERSION = 3
 KINDS = {**records.KINDS, **steps.KINDS, **batches.KINDS}
 _TO_THE_NEXT: dict[int, dict[str, Migration]] = {
     1: {**records.FROM_VERSION_1, **steps.FROM_VERSION_1, **batches.FROM_VERSION_1},
-    2: {**records.FROM_VERSION_2, **batches.FROM_VERSION_2},
+    2: {**records.FROM_VERSION_2, **steps.FROM_VERSION_2, **batches.FROM_VERSION_2},
 }
 
 
