@@ -15,7 +15,8 @@ test: $(VENV)/.dev
 
 # Each route, checkpoints and each example's quick mode, on an accelerator simulated in host memory.
 test-simulated: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --device sim tests/test_accelerator.py tests/test_around.py tests/test_checkpoints.py tests/test_examples.py tests/test_argmin*.py
+	$(BIN)/python -m pytest -n 2 --device sim tests/test_accelerator.py tests/test_around.py tests/test_checkpoints.py tests/test_examples.py tests/test_argmin*.py \
+		tests/test_for_all.py tests/test_upper_bound.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -46,6 +47,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.minibatch
 	$(BIN)/python -m benchmarks.fine_tuning
 	$(BIN)/python -m benchmarks.minibatch_peers
+	$(BIN)/python -m benchmarks.beyond
 	$(BIN)/python -m benchmarks.trsqp_pinn
 
 $(VENV)/.examples $(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.toml

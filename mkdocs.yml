@@ -18,5 +18,5 @@ plugins:
 nav:
   - index.md
   - Learn: [tutorial.md, primer.md, recipes.md, examples.md]
-  - Use: [closures.md, results.md, batches.md, fine_tuning.md, layers.md, scale.md, devices.md, migrating.md]
+  - Use: [closures.md, results.md, batches.md, fine_tuning.md, beyond.md, layers.md, scale.md, devices.md, migrating.md]
   - Look up: [api.md, docstrings.md, algorithm.md, benchmarks.md, changelog.md, contributing.md]

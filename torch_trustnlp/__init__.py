@@ -13,7 +13,7 @@ from .problem.sums import data_sum
 from .reporting.plot import plot
 from .result import Record, Result, Status, TrustNLPWarning, WorstPoint
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Record",
