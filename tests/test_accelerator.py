@@ -120,6 +120,7 @@ def test_waits_and_launches_stay_near_those_of_a_plain_pass(options, simulated):
     with simulated_device.count() as spent:
         for _ in range(10):
             optimizer.step(closure)
+            assert optimizer.result.iterations  # as a loop that logs would read it
     evaluations = optimizer.result.evaluations - before
     assert spent.waits <= WAITS * evaluations
     assert spent.kernels <= PASSES * plain.kernels * evaluations

@@ -46,6 +46,16 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
 
 
+def test_help_explains_every_field_and_option():
+    for kind in (Result, Record, Status):
+        names = Status.__members__ if kind is Status else [field.name for field in dataclasses.fields(kind)]
+        assert set(names) - {"_constraints"} == set(re.findall(r"^ +(\w+): ", inspect.getdoc(kind), re.M))
+    for call in (TrustRegionNLP, TrustRegionNLP.solve, TrustRegionNLP.around):
+        names = set(inspect.signature(call).parameters) - {"self", "unknown", "closure"}
+        assert names <= set(re.findall(r"(\w+)[:,]", inspect.getdoc(call)))
+    assert all(getattr(torch_trustnlp, name).__doc__ for name in torch_trustnlp.__all__)
+
+
 def test_the_reference_is_complete():
     arguments = [name for call in (TrustRegionNLP, TrustRegionNLP.solve) for name in inspect.signature(call).parameters]
     fields = [field.name for kind in (Result, Record) for field in dataclasses.fields(kind)]

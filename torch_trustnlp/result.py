@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,7 +18,19 @@ class TrustNLPWarning(UserWarning):
 
 
 class Status(enum.Enum):
-    """Why a run stopped. Only CONVERGED is a success."""
+    """Why a run stopped. Only CONVERGED is a success.
+
+    Attributes:
+        RUNNING: no verdict yet. Runs on mini-batches never have one.
+        CONVERGED: the point is a local solution: it passed the KKT test, or the test on a kink.
+        INFEASIBLE: the violation has a local minimum above zero, and a search around it found no way down.
+        FRITZ_JOHN: feasible, but the active rows' gradients vanish or cancel, so no finite multipliers exist.
+        UNBOUNDED: a feasible objective fell past all measure.
+        STALLED: no more progress is made. With a small violation this is the usual end for a network.
+        MAX_ITER: the limit on steps was reached. `solve` may be called again.
+        MAX_TIME: the same for the limit on time.
+        STOPPED: the callback returned True.
+    """
 
     RUNNING = "running"
     CONVERGED = "converged"
@@ -32,7 +45,23 @@ class Status(enum.Enum):
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Record:
-    """One accepted step, with the figures at the point that it reached."""
+    """One accepted step, with the figures at the point that it reached.
+
+    Attributes:
+        iteration: accepted steps so far.
+        objective: the loss, as in `Result`.
+        violation: the largest of |h| and the positive part of g.
+        optimality: the relative error of the KKT conditions.
+        radius: the trust region after the step. Under `around` it is the learning rate.
+        step_norm: the step's length.
+        ratio: actual over predicted reduction. Near 1, the model is good.
+        rejected: trials that were refused before this step.
+        penalty: the merit function's weight on the violation.
+        max_multiplier: the largest multiplier, by magnitude.
+        hessian: the curvature in use.
+        evaluations: calls of the closure so far.
+        seconds: time inside steps so far.
+    """
 
     iteration: int
     objective: float
@@ -82,7 +111,33 @@ class WorstPoint(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """The state of a run. `print(result)` gives a report; docs/results.md explains each field."""
+    """The state of a run. `print(result)` gives a report.
+
+    Attributes:
+        status: why the run stopped, or RUNNING.
+        message: the figures behind the status, and what to try.
+        objective: the loss at the current parameters. On mini-batches it is the last batch's.
+        violation: the largest of |h| and the positive part of g, in their own units. On mini-batches, a running mean.
+        optimality: the largest entry of the Lagrangian's gradient and of the complementarity error, relative to the
+            objective's gradient.
+        eq_multipliers: the price of each equality, in the structure of h. The Lagrangian is f + λᵀh + μᵀg.
+        ineq_multipliers: the same of g, each at least zero. Allowing t in place of 0 lowers f by about μ x t.
+        lower_multipliers: the same of the lower bounds, as a tensor for each parameter or in the form of `x0`.
+        upper_multipliers: the same of the upper bounds.
+        iterations: accepted steps.
+        evaluations: calls of the closure.
+        gradients: backward passes.
+        jacobian_products: products with the constraints' Jacobian.
+        hessian_products: products with the Lagrangian's Hessian.
+        seconds: time inside steps, since the optimizer was made or loaded.
+        hessian: the curvature in use.
+        route: how steps are found: "dense", "sparse", "matrix-free", "mini-batch" or "around".
+        matrix_free: whether the route is one of the last three.
+        history: a `Record` for each of the last 1,000 steps.
+        extras: what the closure returned after f, h and g.
+        x: from `minimize`, the point in the form of `x0`.
+        worst_points: for each `for_all`, the worst that its last search found.
+    """
 
     status: Status = Status.RUNNING
     message: str = "No step has been taken."
@@ -106,7 +161,7 @@ class Result:
     extras: tuple[Any, ...] = ()
     x: Any = None
     worst_points: tuple[WorstPoint, ...] = ()
-    _constraints: tuple[ConstraintSummary, ...] = ()
+    _constraints: Iterable[ConstraintSummary] = ()
 
     @property
     def success(self) -> bool:
@@ -123,18 +178,19 @@ class Result:
         lines = [f"{self.status.name}: {self.message}"]
         if self.evaluations:
             lines += [
-                f"objective {self.objective:.8g}, violation {self.violation:.2e}, optimality {self.optimality:.2e}",
+                f"objective {self.objective:.8g}, violation {self.violation:.2e}"
+                + ("" if self.route == "around" else f", optimality {self.optimality:.2e}"),
                 f"{self.iterations} iterations in {self.seconds:.2f} s"
-                + (f" ({self.route}, {self.hessian} curvature)" if self.route else ""),
+                + (f" ({self.route}, {self.hessian} curvature)" if self.hessian else ""),
                 f"{self.evaluations} evaluations, {self.gradients} gradients, "
                 f"{self.jacobian_products} Jacobian products, {self.hessian_products} Hessian products",
             ]
-        if self._constraints:
-            width = max(len("constraint"), *(len(line.name) for line in self._constraints))
+        if table := list(self._constraints):
+            width = max(len("constraint"), *(len(line.name) for line in table))
             lines += ["", f"{'constraint':<{width}}  {'active':>13}  {'violation':>9}  {'multiplier':>10}"]
             lines += [
                 f"{name:<{width}}  {f'{active} of {rows}':>13}  {violation:>9.2e}  {multiplier:>10.4g}"
-                for name, rows, active, violation, multiplier in self._constraints
+                for name, rows, active, violation, multiplier in table
             ]
             lines += [
                 "A multiplier is the price of its constraint: allowing a small value t in place of 0 lowers the",

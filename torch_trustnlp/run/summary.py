@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -49,7 +50,7 @@ def summarise(
         history=run.settled().history,
         extras=extras,
         worst_points=_worst_points(run, current),
-        _constraints=tuple(_constraint_lines(current, layout)),
+        _constraints=_Lines(layout, current.constraints, current.multipliers),
     )
 
 
@@ -73,15 +74,23 @@ def _bound_multipliers(
     return result
 
 
-def _constraint_lines(current: Assessment, layout: Layout) -> Iterator[ConstraintSummary]:
-    violations = layout.violations(current.constraints)
-    for block in layout.blocks:
-        multipliers, rows = current.multipliers[block.rows], block.stop - block.start
-        pressing = (multipliers > 0) | (current.constraints[block.rows] >= 0)
-        yield ConstraintSummary(
-            name=block.name,
-            rows=rows,
-            active=rows if block.start < layout.equalities else int(pressing.sum()),
-            violation=largest(violations[block.rows]),
-            multiplier=float(multipliers[torch.argmax(multipliers.abs())]) if rows else 0.0,
-        )
+@dataclass(frozen=True)
+class _Lines:
+    """The report's table. Making it waits for the device, so that is left until it is read."""
+
+    layout: Layout
+    constraints: Tensor
+    multipliers: Tensor
+
+    def __iter__(self) -> Iterator[ConstraintSummary]:
+        layout, violations = self.layout, self.layout.violations(self.constraints)
+        for block in layout.blocks:
+            multipliers, rows = self.multipliers[block.rows], block.stop - block.start
+            pressing = (multipliers > 0) | (self.constraints[block.rows] >= 0)
+            yield ConstraintSummary(
+                name=block.name,
+                rows=rows,
+                active=rows if block.start < layout.equalities else int(pressing.sum()),
+                violation=largest(violations[block.rows]),
+                multiplier=float(multipliers[torch.argmax(multipliers.abs())]) if rows else 0.0,
+            )
