@@ -17,7 +17,7 @@ from torch_trustnlp import Status, TrustNLPWarning, TrustRegionNLP, plot, with_p
 from . import simulated_device
 from .capped import Capped
 from .setups import Fit, assert_identical
-from .test_checkpoints import through_a_file
+from .test_checkpoints import FIXTURES, through_a_file
 
 matplotlib.use("Agg")
 
@@ -202,6 +202,14 @@ def test_copies_go_on_alike(duplicate):
     original.optimizer.solve(original.terms, max_iter=9)
     twin = duplicate(original)
     assert torch.equal(original.train("by_loop", 9).x, twin.train("by_loop", 9).x)
+
+
+def test_version_3_opens_whole_and_goes_on():
+    saved, run = torch.load(FIXTURES / "checkpoints_v3.pt", weights_only=True)["around"], Capped(cap=-1.0)
+    run.model.load_state_dict(saved["model"])
+    run.optimizer.load_state_dict(saved["optimizer"])
+    assert run.optimizer.result.ineq_multipliers["mean"] == saved["multiplier"] > 0
+    assert len(run.train("by_loop", 5).optimizer.result.history) == 25
 
 
 def test_the_inner_optimizers_checkpoint_loads_and_a_foreign_one_is_named():

@@ -96,7 +96,7 @@ def test_bounds_in_any_form_load_with_weights_only():
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_version_opens_whole_and_goes_on(version, mode):
     """A fixture holds each mode after a few steps. It must never be regenerated."""
     saved, fit = torch.load(FIXTURES / f"checkpoints_v{version}.pt", weights_only=True)[mode], Fit("dense")
