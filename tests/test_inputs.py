@@ -30,7 +30,7 @@ def asserted(v):
 
 LOGARITHMS = {
     "cholesky": lambda v: 2 * torch.linalg.cholesky(v.view(1, 1)).log().sum(),
-    "distribution": lambda v: torch.distributions.Exponential(v).log_prob(t(0)).sum(),
+    "distribution": lambda v: torch.distributions.Exponential(v, validate_args=True).log_prob(t(0)).sum(),
     "math": lambda v: v.log() + 0 * math.log(v.item()),
     "cross entropy": lambda v: -nn.functional.binary_cross_entropy(v / 9, torch.ones_like(v)),
     "assertion": asserted,

@@ -22,6 +22,7 @@ def test_public_names():
     assert set(torch_trustnlp.__all__) == {
         *("TrustRegionNLP", "minimize", "Result", "Record", "Status", "TrustNLPWarning"),
         *("per_sample", "mean_square", "data_sum", "rank_local", "with_proxy", "plot"),
+        *("argmin", "Solutions", "for_all", "upper_bound", "WorstPoint"),
     }
 
 

@@ -51,6 +51,11 @@ class Averages(NamedTuple):
         return np.asarray(np.maximum(self.deviation - self.noise, 0) / (self.deviation + TINY))
 
     @property
+    def ringing(self) -> Array:
+        """Above zero for a row that has just swung through zero, by a motion that outweighs its noise."""
+        return np.asarray((self.last * self.mean < 0) * np.maximum(self.smoothness - 1 / 3, 0))
+
+    @property
     def now(self) -> Array:
         """Each row's value, without the mean's lag as far as the noise allows."""
         return np.asarray(self.mean + self.smoothness * (self.last - self.mean))

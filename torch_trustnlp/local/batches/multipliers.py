@@ -42,7 +42,7 @@ class Multipliers(NamedTuple):
     probed_at: Array  # the size of the integral then
     mark: Array  # the violation when it last made progress
     pressed: Array  # steps of full pressure since then
-    steps: Array  # batches that have had the row, less those in which it was pressed in vain (after Kesten)
+    steps: Array  # batches that have had the row, less those in which it was pressed in vain, and more if it rang
 
     @staticmethod
     def zeros(count: int) -> Multipliers:
@@ -93,12 +93,14 @@ class Multipliers(NamedTuple):
         spent = (errors * self.integral > 0) & (abs(self.integral) > units)
         pressed = np.where(fallen, 0, self.pressed + abs(drive) * spent)
         drive *= np.where(spent, averages.left_after(pace * HORIZON) * np.maximum(1 - pressed / PATIENCE, 0), 1)
+        # A row without noise is its own yardstick, so its swings last until the steps or the gains shrink.
+        ringing = (pace >= 1) * (averages.counts > SETTLING) * averages.ringing * SETTLING * SETTLED
         integral = self.integral + RATE * (units + (1 - averages.smoothness) * abs(self.integral)) * drive
         return self._replace(
             integral=_netted(np.where(equality, integral, np.maximum(integral, 0)), averages, equality),
             mark=np.where(fallen, violations, self.mark),
             pressed=pressed,
-            steps=np.maximum(self.steps + present * np.where(pressed > 1 / WEIGHT, -1, 1), 0),
+            steps=np.maximum(self.steps + present * np.where(pressed > 1 / WEIGHT, -1, 1 + ringing), 0),
         )
 
     def measured(self, slot: int, pull: float, slope: float, force: float, step: int) -> Multipliers:
