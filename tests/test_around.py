@@ -52,11 +52,15 @@ def test_muon_finds_the_nearest_matrix_of_a_given_trace():
     torch.testing.assert_close(weight, target + (3 - target.trace()) / 4 * torch.eye(4), atol=0.1, rtol=0)
 
 
-def test_an_optimizer_that_calls_the_closure_itself():
-    x = torch.zeros(2, requires_grad=True)
+def test_an_optimizer_that_calls_the_closure_itself_finds_one_lagrangian():
+    """L-BFGS minimises it in each step, so x tells the row's weight, which is 1 at the solution."""
+    x, sums = torch.full((2,), 2.0, dtype=torch.float64, requires_grad=True), []
     optimizer = TrustRegionNLP.around(optim.LBFGS([x], line_search_fn="strong_wolfe"))
-    annealed(optimizer, lambda: lambda: ((x - 1).square().sum(), None, x.sum() - 1), 200)
-    assert x.tolist() == pytest.approx([0.5, 0.5], abs=0.03)
+    for noise in 0.5 * torch.randn(150):
+        optimizer.step(lambda noise=noise: ((x - 1).square().sum(), None, x.sum() - 1 + noise))
+        sums.append(x.sum().item())
+    assert sum(sums[50:]) / 100 == pytest.approx(1, abs=0.2)
+    assert optimizer.result.ineq_multipliers.item() == pytest.approx(1, abs=0.3)
 
 
 @both_ways

@@ -23,7 +23,8 @@ from .roster import Roster
 RATE = WEIGHT / 2  # slower than the averages and the momentum through which it acts, or the loop would ring
 WIDTH = 2  # a value of this many times the noise is a clear error: one batch in forty strays so far
 SETTLING = 100  # steps after which the gains fall as 1 / steps (Robbins and Monro), to average the noise away
-SETTLED = 16  # they fall by no more than this, since the multipliers must go on following the model
+SETTLED = 400  # steps after which they fall no further, since the multipliers must go on following the model
+CALMED = 1500  # what a row that keeps swinging counts instead
 HORIZON = 300  # steps. A row that will arrive within them is not hurried: that would prune a model before it has learnt
 PROGRESS = 0.9  # a violation that has fallen to this share is on its way
 PATIENCE = 100  # steps of full pressure without progress, after which a row is pressed no harder
@@ -53,9 +54,11 @@ class Multipliers(NamedTuple):
         return self.pressed >= PATIENCE
 
     def errors(self, averages: Averages, roster: Roster, *, ahead: bool = True) -> Array:
-        margins = roster.margins * averages.noise / np.sqrt(averages.counts + 1 / WEIGHT)
+        """A settled row ends steadier, and gives up half a standard error of its margin, which has a price."""
+        margins = np.maximum(roster.margins - (self.steps >= SETTLED) / 2, 0)
+        margins *= averages.noise / np.sqrt(averages.counts + 1 / WEIGHT)
         values = (averages.ahead if ahead else averages.now) + margins
-        widths = WIDTH * averages.noise * np.minimum(1 + self.steps / SETTLING, SETTLED)
+        widths = WIDTH * averages.noise * (1 + self.steps / SETTLING)
         return np.asarray(values / (np.hypot(values, widths) + TINY))
 
     def units(self, averages: Averages) -> Array:
@@ -94,13 +97,14 @@ class Multipliers(NamedTuple):
         pressed = np.where(fallen, 0, self.pressed + abs(drive) * spent)
         drive *= np.where(spent, averages.left_after(pace * HORIZON) * np.maximum(1 - pressed / PATIENCE, 0), 1)
         # A row without noise is its own yardstick, so its swings last until the steps or the gains shrink.
-        ringing = (pace >= 1) * (averages.counts > SETTLING) * averages.ringing * SETTLING * SETTLED
+        ringing = (pace >= 1) * (averages.counts > SETTLING) * averages.ringing * CALMED
+        settling = np.where(pressed > 1 / WEIGHT, -1, (self.steps < SETTLED) + ringing)
         integral = self.integral + RATE * (units + (1 - averages.smoothness) * abs(self.integral)) * drive
         return self._replace(
             integral=_netted(np.where(equality, integral, np.maximum(integral, 0)), averages, equality),
             mark=np.where(fallen, violations, self.mark),
             pressed=pressed,
-            steps=np.maximum(self.steps + present * np.where(pressed > 1 / WEIGHT, -1, 1 + ringing), 0),
+            steps=(self.steps + present * settling).clip(0, CALMED),
         )
 
     def measured(self, slot: int, pull: float, slope: float, force: float, step: int) -> Multipliers:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...local.batches.averages import Averages
 from ...local.batches.metric import Metric
 from ...local.batches.moments import Moments
-from ...local.batches.multipliers import Multipliers
+from ...local.batches.multipliers import SETTLED, Multipliers
 from ...local.batches.roster import Roster
 from ...local.batches.tracking import Tracking
 from ...local.batches.trust import Trust
@@ -46,7 +46,10 @@ def _tracking_3(old: Saved) -> Saved:
             "batch averages", ages=ages, counts=counts, last=mean, mean=mean, deviation=deviation, noise=deviation
         ),
         "multipliers": _arrays(
-            "batch multipliers", integral=old["multipliers"]["integral"]["value"], steps=counts, **unmeasured
+            "batch multipliers",
+            integral=old["multipliers"]["integral"]["value"],
+            steps=counts.clamp(max=SETTLED),
+            **unmeasured,
         ),
         "present": {"kind": "array", "value": counts > 0},
         "clock": 0,
