@@ -266,7 +266,9 @@ class Network(Method):
                 if self._jump is None:
                     return infeasible(assessment, point, weights)
         switch = self._may_switch(point)
-        if state.progress.is_slow and (state.curvature == "exact" or not switch) and self._jump is None:
+        # The hand-over may have cut short a converging model. It gets one more turn, except on a network.
+        tried = state.curvature == "exact" and (point.problem.ledger.layered or state.progress.recoveries > 1)
+        if state.progress.is_slow and (tried or not switch) and self._jump is None:
             return stopped_improving(assessment, state.progress.work, tolerances)
         progress = state.progress.recovered(assessment)
         stranded = progress is None and not (self.is_usable(point, assessment) or point.parameters.has_zero_lr)
