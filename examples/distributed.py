@@ -41,6 +41,7 @@ def main(argv: list[str] | None = None) -> None:
     if dist.get_rank() == 0:
         print(result)
         plot(result).savefig(args.picture)
+    dist.barrier()  # so that no rank tears the group down while another is still at work
     dist.destroy_process_group()
 
 

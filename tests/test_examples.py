@@ -177,15 +177,16 @@ def launched(command, folder):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = str(server.getsockname()[1])
     environment = {**LOOPBACK, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
-    command = [sys.executable, *(str(part).replace("PORT", port) for part in command), "--quick"]
-    return subprocess.run(
-        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=200, check=True
-    ).stdout
+    command = [sys.executable, *map(str, command), "--quick"]
+    run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=200, check=False)
+    assert run.returncode == 0, run.stderr
+    return run.stdout
 
 
 @pytest.mark.parametrize("kind", DEVICES)
 def test_distributed(kind, tmp_path):
-    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", "--master-port=PORT"]
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
+    torchrun += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]  # it binds a free port itself
     output = launched([*torchrun, EXAMPLES / "distributed.py", f"--device={kind}"], tmp_path)
     assert float(re.search(r"objective \S+ violation (\S+),", output)[1]) <= 1e-5
     assert (tmp_path / "distributed.png").exists()
