@@ -98,14 +98,15 @@ class Steps:
         """Take in a closure's batch, and leave its Lagrangian's gradient in the parameters."""
         self.regions.hear(outputs)
         self._examine(outputs)
-        (before, _), parameters = self._observe([Pass.of(outputs)]), self.parameters
-        tracking, like = self.state.tracking, Pass.of(outputs).values
+        own = Pass.of(outputs)
+        before, _ = self._observe([own])
+        tracking = self.state.tracking
         weights = before.weights * tracking.present
         self.inner.zero_grad()
         if (slot := tracking.to_probe()) is None:
             self._backward(outputs, weights)
             return
-        chosen = np.arange(len(weights)) == slot
+        chosen, parameters, like = np.arange(len(weights)) == slot, self.parameters, own.values
         self._backward(outputs, chosen, with_loss=False)
         row = gradients.scaled(parameters, like.new_ones(()))
         self.inner.zero_grad()
