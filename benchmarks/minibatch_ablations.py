@@ -18,7 +18,7 @@ from torch_trustnlp import TrustRegionNLP
 from . import batched
 from .harness import command_line, prepare
 
-LOCAL, METHOD = "torch_trustnlp.local.batches", "torch_trustnlp.method.batches"
+SOLVER = "torch_trustnlp.solvers.stochastic"
 # Workload, batch size and steps.
 CASES = {
     "class_caps": (batched.class_caps, 64, 600),
@@ -30,12 +30,12 @@ CASES = {
 # What is left out, and the values that do it.
 ABLATIONS = {
     "Nothing": {},
-    "Metric": {f"{LOCAL}.metric.Metric.factorised": lambda metric: metric},
-    "Longer steps for vectors": {f"{LOCAL}.metric.VECTOR_SHARE": 1},
-    "Settling": {f"{METHOD}.SETTLING": math.inf, f"{LOCAL}.multipliers.SETTLING": math.inf},
-    "Horizon": {f"{LOCAL}.multipliers.HORIZON": 0},
-    "Lead": {f"{LOCAL}.averages.Averages.ahead": property(lambda averages: averages.mean)},
-    "Margin": {f"{LOCAL}.roster.Roster.margins": 0},
+    "Metric": {f"{SOLVER}.metric.Metric.factorised": lambda metric: metric},
+    "Longer steps for vectors": {f"{SOLVER}.metric.VECTOR_SHARE": 1},
+    "Settling": {f"{SOLVER}.solver.SETTLING": math.inf, f"{SOLVER}.multipliers.SETTLING": math.inf},
+    "Horizon": {f"{SOLVER}.multipliers.HORIZON": 0},
+    "Lead": {f"{SOLVER}.averages.Averages.ahead": property(lambda averages: averages.mean)},
+    "Margin": {f"{SOLVER}.tracked_rows.TrackedRows.margins": 0},
 }
 
 

@@ -16,7 +16,7 @@ from unittest.mock import patch
 import torch
 
 from torch_trustnlp import Record, TrustRegionNLP
-from torch_trustnlp.method.restoration import Restoration
+from torch_trustnlp.solvers.network.restoration import Restoration
 
 from .harness import command_line, prepare
 from .networks import TUNED
@@ -24,24 +24,24 @@ from .zoo import TOLERANCE
 
 PASSES, PATIENCE = 600, 3
 TIE = 1.005  # an objective within this factor of the mark is as good
-METHOD, LOCAL = "torch_trustnlp.method", "torch_trustnlp.local.products"
+NETWORK = "torch_trustnlp.solvers.network"
 RESTORE = Restoration.restore
 # What is left out, and the values that do it.
 ABLATIONS = {
-    "Kronecker factors": {f"{LOCAL}.metric.Whitening.factorised": lambda whitening, power: whitening},
-    "Several moves": {f"{METHOD}.networks.MOVES": {"quasi-newton": 1, "gauss-newton": 1, "exact": 1}},
-    "Further rounds": {f"{METHOD}.networks.MOST_ROUNDS": 1},
-    "Early end of a round": {f"{METHOD}.descent.LAGGING": 0},
-    "A penalty that follows the loss": {f"{METHOD}.networks.factor": lambda *_: 1.0},
-    "A high first penalty from afar": {f"{METHOD}.penalty.FAR": math.inf},
-    "Waiting for the multipliers": {f"{METHOD}.networks.Network._is_premature": lambda *_: False},
+    "Kronecker factors": {f"{NETWORK}.metric.Whitening.factorised": lambda whitening, power: whitening},
+    "Several moves": {f"{NETWORK}.solver.MOVES": {"quasi-newton": 1, "gauss-newton": 1, "exact": 1}},
+    "Further rounds": {f"{NETWORK}.solver.MOST_ROUNDS": 1},
+    "Early end of a round": {f"{NETWORK}.descent.LAGGING": 0},
+    "A penalty that follows the loss": {f"{NETWORK}.solver.factor": lambda *_: 1.0},
+    "A high first penalty from afar": {f"{NETWORK}.penalty.FAR": math.inf},
+    "Waiting for the multipliers": {f"{NETWORK}.solver.NetworkSolver._is_premature": lambda *_: False},
     "Normal steps in the metric": {
-        f"{METHOD}.restoration.Restoration.restore": lambda self, point, _, *rest: RESTORE(self, point, None, *rest)
+        f"{NETWORK}.restoration.Restoration.restore": lambda self, point, _, *rest: RESTORE(self, point, None, *rest)
     },
-    "Rows by sample": {f"{METHOD}.networks.find_samples": lambda point, vector: None},
-    "Aiming inside": {f"{METHOD}.restoration.OVERSHOOT": 0},
-    "Cuts": {f"{LOCAL}.rows.CUTS": 0},
-    "Corrections": {f"{METHOD}.restoration.CORRECTIONS": 0},
+    "Rows by sample": {f"{NETWORK}.solver.find_samples": lambda point, vector: None},
+    "Aiming inside": {f"{NETWORK}.restoration.OVERSHOOT": 0},
+    "Cuts": {f"{NETWORK}.rows.CUTS": 0},
+    "Corrections": {f"{NETWORK}.restoration.CORRECTIONS": 0},
 }
 
 

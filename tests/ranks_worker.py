@@ -12,8 +12,8 @@ import torch
 import torch.distributed as dist
 
 from torch_trustnlp import TrustRegionNLP, data_sum, mean_square, rank_local
-from torch_trustnlp.method import descent
-from torch_trustnlp.problem.ranks import CARRIED, Ranks
+from torch_trustnlp.closure.ranks import CARRIED, Ranks
+from torch_trustnlp.solvers.network import descent
 
 from .setups import flat
 from .test_chunks import Groups

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from torch_trustnlp import Status, TrustNLPWarning, argmin, minimize
-from torch_trustnlp.layers import derivatives, routes, verdicts
-from torch_trustnlp.method.termination import Scales, Tolerances
+from torch_trustnlp.argmin_layer import derivatives, routes, verdicts
+from torch_trustnlp.kkt.conditions import Scales, Tolerances
 from torch_trustnlp.options import Options
 
 from . import simulated_device

@@ -9,7 +9,7 @@ from torch import nn
 from torch.autograd import forward_ad
 
 from torch_trustnlp import TrustNLPWarning, argmin
-from torch_trustnlp.layers import routes, single
+from torch_trustnlp.argmin_layer import routes, single
 
 from .test_argmin import ball, discs, double, randn
 

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from torch_trustnlp import TrustNLPWarning, TrustRegionNLP, data_sum, with_proxy
-from torch_trustnlp.local.batches.averages import Averages
+from torch_trustnlp.solvers.stochastic.averages import Averages
 
 from .setups import Fit
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torch_trustnlp.problem.ranks import CARRIED
+from torch_trustnlp.closure.ranks import CARRIED
 
 from . import around_worker
 from .ranks_worker import MATCHING, ROUNDED, SUMS, averaged, summand, train

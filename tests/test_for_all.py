@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from torch_trustnlp import Status, TrustRegionNLP, for_all, minimize
-from torch_trustnlp.beyond import kept, search
+from torch_trustnlp.regions import kept, search
 
 from .setups import assert_identical, flat
 

@@ -11,9 +11,9 @@ from scipy import sparse
 from torch.overrides import TorchFunctionMode
 
 from torch_trustnlp import TrustRegionNLP, minimize
+from torch_trustnlp.closure.nesting import DEEPEST, MOST_BLOCKS
 from torch_trustnlp.linalg.fill import factor_fits
 from torch_trustnlp.linalg.saddle import SparseSaddle
-from torch_trustnlp.problem.limits import DEEPEST, MOST_BLOCKS
 
 
 def nested(leaf, depth):

@@ -12,9 +12,9 @@ from torch.nn.utils import parametrizations
 from torch.utils.checkpoint import checkpoint
 
 from torch_trustnlp import Status, TrustNLPWarning, TrustRegionNLP, minimize
+from torch_trustnlp.closure.ranks import Ranks
 from torch_trustnlp.problem.parameters import Parameters
 from torch_trustnlp.problem.problem import Problem
-from torch_trustnlp.problem.ranks import Ranks
 
 from .setups import flat
 

@@ -6,11 +6,11 @@ import torch
 from torch import nn
 
 from torch_trustnlp import Status, TrustRegionNLP, mean_square, per_sample, with_proxy
-from torch_trustnlp.problem.layers import find_samples, sample_rows
-from torch_trustnlp.problem.ledger import Ledger
+from torch_trustnlp.closure.ledger import Ledger
+from torch_trustnlp.closure.ranks import Ranks
 from torch_trustnlp.problem.parameters import Parameters
 from torch_trustnlp.problem.problem import Problem
-from torch_trustnlp.problem.ranks import Ranks
+from torch_trustnlp.problem.sample_rows import find_samples, sample_rows
 
 
 def network(activation=nn.Tanh, outputs=1):
@@ -103,9 +103,9 @@ def test_rows_of_single_samples_are_found_and_taken_together(rows):
     problem.begin_step(Ledger())
     point = problem.evaluate(problem.loaded)
     vector, index = point.outputs.constraints, np.arange(point.layout.size)
-    samples, before = find_samples(point, vector), problem.ledger.gradients
+    samples, before = find_samples(point, vector), problem.ledger.counts.gradients
     found = sample_rows(point, vector, index, samples)
-    assert problem.ledger.gradients - before == point.layout.size // 30
+    assert problem.ledger.counts.gradients - before == point.layout.size // 30
     matrix = torch.stack([found.combined(unit) for unit in torch.eye(len(index)).double()])
     torch.testing.assert_close(matrix, point.jacobian[1:])
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torch_trustnlp import Status, TrustRegionNLP, minimize
-from torch_trustnlp.method.paper import PaperStep
+from torch_trustnlp.solvers.paper.step import PaperStep
 
 from .classics import CLASSICS
 

@@ -17,8 +17,8 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.checkpoint import checkpoint
 
 from torch_trustnlp import Status, TrustRegionNLP, data_sum, minimize, per_sample
+from torch_trustnlp.closure.backends import _private_blas, without_tf32
 from torch_trustnlp.linalg.arrays import upload
-from torch_trustnlp.problem.backends import _private_blas, without_tf32
 
 from .setups import Fit, flat
 

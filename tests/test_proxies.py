@@ -4,9 +4,8 @@ import pytest
 import torch
 
 from torch_trustnlp import data_sum, per_sample, with_proxy
-from torch_trustnlp.problem.parameters import Parameters
-from torch_trustnlp.problem.ranks import Ranks
-from torch_trustnlp.problem.structure import Trace, tracing
+from torch_trustnlp.closure.ranks import Ranks
+from torch_trustnlp.closure.trace import Trace, tracing
 
 
 def test_the_value_is_exact_and_the_derivatives_are_those_of_the_proxy():
@@ -29,7 +28,7 @@ def test_the_evaluation_is_marked_wherever_the_call_is(place):
     def count(rows):
         return with_proxy((rows @ w > 0).sum(), (rows @ w).sigmoid().sum())
 
-    trace = Trace(Parameters([{"params": [w], "lr": 1, "lower": None, "upper": None}]), Ranks(None, w.device))
+    trace = Trace([w], Ranks(None, w.device))
     with tracing(trace):
         total = {
             "closure": lambda: count(inputs),
@@ -38,7 +37,6 @@ def test_the_evaluation_is_marked_wherever_the_call_is(place):
             "samples": lambda: per_sample(count, inputs).sum(),
         }[place]()
     assert trace.proxied
-    assert all((note.output is total) == (place == "closure") for note in trace.proxied)
     assert total.item() == (inputs @ w > 0).sum()
     torch.testing.assert_close(torch.autograd.grad(total, w), torch.autograd.grad((inputs @ w).sigmoid().sum(), w))
 

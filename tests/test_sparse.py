@@ -9,13 +9,13 @@ import torch
 from scipy import sparse
 
 from torch_trustnlp import Status, TrustRegionNLP, minimize
+from torch_trustnlp.closure.ledger import Ledger
+from torch_trustnlp.closure.ranks import Ranks
 from torch_trustnlp.linalg.faces import solve_on_faces
-from torch_trustnlp.linalg.interior import Program, solve_program
+from torch_trustnlp.linalg.interior import QuadraticProgram, solve_program
 from torch_trustnlp.linalg.saddle import DenseSaddle, SparseSaddle
-from torch_trustnlp.problem.ledger import Ledger
 from torch_trustnlp.problem.parameters import Parameters
 from torch_trustnlp.problem.problem import Problem
-from torch_trustnlp.problem.ranks import Ranks
 from torch_trustnlp.problem.sparsity import differentiate, find_pattern
 
 from .setups import assert_identical
@@ -72,7 +72,7 @@ def test_a_dense_hessian_is_told_by_one_product():
     A = torch.randn(300, 300, dtype=torch.float64)
     problem = evaluator(lambda x: (A @ x).tanh().square().sum(), torch.randn(300, dtype=torch.float64))
     assert find_pattern(problem.evaluate(problem.loaded)) is None
-    assert problem.ledger.hessian_products == 1
+    assert problem.ledger.counts.hessian_products == 1
 
 
 @pytest.mark.parametrize("dense", [False, True])
@@ -86,7 +86,7 @@ def test_interior_solves_find_a_planted_solution_with_dependent_rows(seed, dense
     gradient = -solution - multipliers @ rows - np.sign(solution) * (abs(solution) == 1)
     matrices = [np.eye(size), rows] if dense else [sparse.csr_array(np.eye(size)), sparse.csr_array(rows)]
     values = -rows @ solution - (multipliers == 0)
-    program = Program(matrices[0], gradient, matrices[1], values, 10, -np.ones(size), np.ones(size))
+    program = QuadraticProgram(matrices[0], gradient, matrices[1], values, 10, -np.ones(size), np.ones(size))
     saddle = DenseSaddle() if dense else SparseSaddle(*matrices)
     found = solve_program(program, saddle, np.zeros(20), 1e-9, lambda: None)
     assert found.feasible
@@ -154,8 +154,8 @@ def test_derivatives_that_fill_in_move_the_run_to_another_route():
 
 
 def test_a_run_that_products_cannot_finish_goes_on_by_exact_steps(monkeypatch):
-    monkeypatch.setattr("torch_trustnlp.method.selection.CHEAP_HESSIAN", 0)
-    monkeypatch.setattr("torch_trustnlp.method.progress.PATIENCE", 0)
+    monkeypatch.setattr("torch_trustnlp.solvers.selection.CHEAP_HESSIAN", 0)
+    monkeypatch.setattr("torch_trustnlp.solvers.network.progress.PATIENCE", 0)
     A = torch.randn(210, 210, dtype=torch.float64)
     result = solved(lambda x: (A @ (x - 1)).square().sum(), torch.zeros(210, dtype=torch.float64), route="dense")
     torch.testing.assert_close(result.x, torch.ones_like(result.x), atol=1e-5, rtol=0)
@@ -189,7 +189,9 @@ def test_a_sparse_run_resumes_bit_for_bit(tmp_path):
 
 def test_a_face_releases_a_bound_whose_force_is_slightly_wrong():
     """Beside a force a million times larger, it must not pass for rounding: the KKT test would then never hold."""
-    program = Program(np.eye(3), np.array([1.0, -1e-6, 0.5]), np.zeros((0, 3)), np.zeros(0), 0, np.zeros(3), np.ones(3))
+    program = QuadraticProgram(
+        np.eye(3), np.array([1.0, -1e-6, 0.5]), np.zeros((0, 3)), np.zeros(0), 0, np.zeros(3), np.ones(3)
+    )
     low, walls = np.array([True, True, False, False, False, False]), np.zeros(6, dtype=bool)
     solution = solve_on_faces(program, DenseSaddle(), np.zeros(0), low, walls)
     assert solution.step == pytest.approx([0, 1e-6, 0], abs=1e-15)

@@ -8,9 +8,9 @@ import torch
 from torch import nn
 
 from torch_trustnlp import TrustNLPWarning, TrustRegionNLP, mean_square, minimize, per_sample
+from torch_trustnlp.closure.ranks import Ranks
 from torch_trustnlp.problem.parameters import Parameters
 from torch_trustnlp.problem.problem import Problem
-from torch_trustnlp.problem.ranks import Ranks
 from torch_trustnlp.problem.residuals import Residuals, jacobian_rows
 
 from .setups import Fit
@@ -62,7 +62,7 @@ def test_rows_are_right_whatever_is_done_with_them(name, model, inputs):
     point = evaluate(model, lambda: (model[0].bias.sum(), {**FAST, **GENERAL}[name](model, inputs), None))
     (tensor,), index = point.outputs.tensors, np.array([0, 3, 4, 17])
     rows = jacobian_rows(point, tensor, index)
-    assert point.problem.ledger.per_sample_rows == (name in FAST)
+    assert point.problem.ledger.support.per_sample_rows == (name in FAST)
     torch.testing.assert_close(rows, point.jacobian[1:][index])
 
 

@@ -1,15 +1,15 @@
 """Constrained training in PyTorch: minimize f subject to h = 0 and g <= 0."""
 
-from .beyond.confidence import upper_bound
-from .beyond.declaration import for_all
+from .argmin_layer.layer import argmin
+from .argmin_layer.solutions import Solutions
+from .closure.outputs import rank_local
+from .declarations.boxes import for_all
+from .declarations.confidence import upper_bound
+from .declarations.proxies import with_proxy
+from .declarations.squares import mean_square, per_sample
+from .declarations.sums import data_sum
 from .functional import minimize
-from .layers.layer import argmin
-from .layers.solutions import Solutions
 from .optimizer import TrustRegionNLP
-from .problem.outputs import rank_local
-from .problem.proxies import with_proxy
-from .problem.structure import mean_square, per_sample
-from .problem.sums import data_sum
 from .reporting.plot import plot
 from .result import Record, Result, Status, TrustNLPWarning, WorstPoint
 

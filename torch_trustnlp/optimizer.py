@@ -15,10 +15,11 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from .method.termination import Verdict
+from .around.optimizer import Around
+from .closure.caller import Closure
+from .kkt.conditions import Verdict
 from .options import Curvature, MethodName, Options, reject_unknown, require_choice, require_number
 from .problem.parameters import ParameterCache, check_group
-from .problem.problem import Closure
 from .reporting.progress import Progress, display
 from .result import Result, Status
 from .run import checkpoint
@@ -28,10 +29,10 @@ from .run.session import Session
 from .run.state import Run
 from .run.summary import summarise
 from .run.survey import needs_survey, survey
-from .wrapped.optimizer import Around
+from .torch_internals import ReachedByGradScaler
 
 
-class TrustRegionNLP(Optimizer):
+class TrustRegionNLP(Optimizer, ReachedByGradScaler):
     """Minimize f subject to h = 0 and g <= 0 by the trust-region method of El-Alem and El-Sobky.
 
     The closure returns `loss` or `(loss, h, g, *extras)`, and calls neither `zero_grad` nor `backward`.
@@ -55,7 +56,6 @@ class TrustRegionNLP(Optimizer):
             Lightning's DDP strategy it is that of the strategy.
     """
 
-    _step_supports_amp_scaling = True  # makes GradScaler.step reach `step`, which explains why it is not needed
     _solving: Session | None = None  # while `solve` calls `step`, which it does so that hooks and schedulers see it
     _itself: weakref.ref[TrustRegionNLP]
     _run: Run
@@ -271,7 +271,7 @@ class TrustRegionNLP(Optimizer):
 
     def _commit(self, step: Advance, seconds: float) -> Tensor:
         self._run, self._seconds, self._extras, self._stop, self._result = step.run, seconds, step.extras, None, None
-        step.run.ledger.give_warnings()
+        step.run.ledger.notices.give_warnings()
         return step.loss
 
     def _loop(

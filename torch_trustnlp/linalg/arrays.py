@@ -11,6 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..torch_internals import copy_each, join_flat, split_like
+
 Array = NDArray[Any]
 Vector = TypeVar("Vector", Array, Tensor)
 
@@ -37,7 +39,7 @@ def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     dtypes = [target.dtype for target in targets]
     for dtype in set(dtypes):
         chosen = [i for i, own in enumerate(dtypes) if own is dtype]
-        torch._foreach_copy_([targets[i] for i in chosen], [sources[i] for i in chosen])
+        copy_each([targets[i] for i in chosen], [sources[i] for i in chosen])
 
 
 def to_device(array: Array, like: Tensor) -> Tensor:
@@ -60,8 +62,8 @@ def moved_together(groups: Sequence[Sequence[Tensor]], device: torch.device) -> 
     """Tensors of one dtype on another device, by one transfer."""
     tensors = [tensor for group in groups for tensor in group]
     if tensors[0].device != device:
-        flat = torch._utils._flatten_dense_tensors(tensors).to(device, non_blocking=_stages(device))
-        tensors = list(torch._utils._unflatten_dense_tensors(flat, tensors))
+        flat = join_flat(tensors).to(device, non_blocking=_stages(device))
+        tensors = list(split_like(flat, tensors))
     moved = iter(tensors)
     return tuple(tuple(next(moved) for _ in group) for group in groups)
 

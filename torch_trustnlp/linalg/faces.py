@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Array, largest, norm
-from .interior import Program, Solution
+from .interior import QuadraticProgram, Solution
 from .saddle import Saddle
 
 RIGID = 1e20  # the weight of a variable that is held, and the softness of a row that is ignored
@@ -20,7 +20,7 @@ SHRINKING = 0.5  # the share of its wrong guesses that each face may leave
 
 
 def solve_on_faces(
-    program: Program, saddle: Saddle, multipliers: Array, active: Array, walls: Array
+    program: QuadraticProgram, saddle: Saddle, multipliers: Array, active: Array, walls: Array
 ) -> Solution | None:
     """Start from these `multipliers` and `active` rows, as in a `Solution`. None if the step meets one of the `walls`.
 

@@ -37,7 +37,7 @@ class Attempt(NamedTuple):
 ATTEMPTS = (Attempt(1.0, 0.2, 3), Attempt(1e4, 0.1, 5))
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """Entries of J and of the box should be of size 1. Equalities come first among the rows."""
 
     hessian: Matrix
@@ -59,7 +59,7 @@ class Solution(NamedTuple):
 
 
 def solve_program(
-    program: Program, saddle: Saddle, multipliers: Array, accuracy: float, check: Callable[[], None]
+    program: QuadraticProgram, saddle: Saddle, multipliers: Array, accuracy: float, check: Callable[[], None]
 ) -> Solution:
     """Start at s = 0 with these multipliers, and stop once at most the share `accuracy` of the decrease is left.
 
@@ -93,7 +93,7 @@ class _Direction(NamedTuple):
 class _Path:
     """The iterate. `slacks` and `forces` hold the inequalities, then the lower bounds, then the upper ones."""
 
-    def __init__(self, program: Program, saddle: Saddle, multipliers: Array, boost: float) -> None:
+    def __init__(self, program: QuadraticProgram, saddle: Saddle, multipliers: Array, boost: float) -> None:
         self.program, self.saddle, self.shift = program, saddle, 0.0
         split, size = program.equalities, len(program.gradient)
         count = len(program.values) - split

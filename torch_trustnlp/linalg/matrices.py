@@ -60,3 +60,9 @@ def row_maxima(matrix: Matrix) -> Array:
 
 def entries(matrix: Matrix) -> Array:
     return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.data)
+
+
+def symmetric(matrix: Array) -> Array:
+    """Entries that do not exist, such as that of x^1.5 at 0, count as zero: the theory only needs H bounded."""
+    matrix = np.where(np.isfinite(matrix), matrix, 0)
+    return np.asarray((matrix + matrix.T) / 2)

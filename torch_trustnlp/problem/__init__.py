@@ -1,1 +1,1 @@
-"""Torch in, flat problem out: parameters, closure outputs, derivatives and ranks."""
+"""The problem as a function of a flat vector: parameters, points, derivatives and their structure."""

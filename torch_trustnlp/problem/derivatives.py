@@ -12,16 +12,15 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
+from ..closure.backends import QUIET_BATCHING
+from ..closure.errors import first_line, is_fault, lacks_second_derivative, leaves_domain, names_fused_kernel
+from ..closure.graph import align_pairs
+from ..closure.ledger import Ledger
+from ..closure.ranks import Ranks, UndefinedElsewhereError
 from ..linalg.arrays import irregular, norm
-from .backends import QUIET_BATCHING
+from ..torch_internals import in_transform
 from .clock import Clock
-from .errors import first_line as first_line
-from .errors import is_fault as is_fault
-from .errors import lacks_second_derivative, leaves_domain, names_fused_kernel
-from .graph import align_pairs
-from .ledger import Ledger as Ledger
 from .parameters import Parameters
-from .ranks import Ranks, UndefinedElsewhereError
 
 Product = Callable[[Tensor], Tensor]
 
@@ -52,12 +51,12 @@ class Differentiator:
             if not (self.at_trial and leaves_domain(error)):
                 return False
             self.ranks.report_undefined()
-        self.ledger.domain_error = f"{type(error).__name__}: {first_line(error)}"
+        self.ledger.notices.note_excused(error)
         return True
 
     def wants_plain_kernels(self, error: Exception) -> bool:
         """Whether the step may succeed if it is begun again without fused kernels."""
-        return self.ledger.kernels == "fused" and names_fused_kernel(error)
+        return self.ledger.kernels.choice == "fused" and names_fused_kernel(error)
 
     def pull(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Tensor:
         """The sum of J'u over outputs with Jacobian J and cotangent u. NaN at a trial point that has none."""
@@ -67,7 +66,7 @@ class Differentiator:
             self.connected = self.connected or any(part is not None for part in parts)
             return self.ranks.mean(parameters.flatten(parts))
         except Exception as error:
-            if torch._C._are_functorch_transforms_active() or not self.excuses(error):  # vmap may be to blame
+            if in_transform() or not self.excuses(error):  # vmap may be to blame
                 raise
         return torch.full((parameters.size,), math.nan, dtype=parameters.dtype, device=parameters.device)
 
@@ -101,7 +100,7 @@ class Differentiator:
 
     def batch_size(self, length: int) -> int:
         """How many products with vectors of this length to take at once."""
-        footprint = 8 * (self.ledger.graph_elements + self.parameters.size + length)
+        footprint = 8 * (self.ledger.graph.elements + self.parameters.size + length)
         return max(1, min(BATCH_BYTES, self.memory_budget // 4) // footprint)
 
     def each(self, product: Product, vectors: Tensor, *, batch: bool) -> Tensor:
@@ -119,7 +118,7 @@ class Differentiator:
 
     def _group(self, product: Product, vectors: Tensor, batch: bool) -> Tensor:
         self.clock.check()
-        worthwhile = batch and len(vectors) >= SMALLEST_BATCH and self.ledger.batching
+        worthwhile = batch and len(vectors) >= SMALLEST_BATCH and self.ledger.batching.works
         if worthwhile and (batched := self._batched(product, vectors)) is not None:
             return batched
         rows = []
@@ -140,11 +139,11 @@ class Differentiator:
                 return None
             reason = first_line(error)
         else:
-            if self.ledger.batches_checked >= 2 or self._agrees(product, vectors, rows):
+            if self.ledger.batching.checked >= 2 or self._agrees(product, vectors, rows):
                 return rows
             reason = "its batched backward pass gives other numbers"
-        self.ledger.batching = False
-        self.ledger.warn_once(
+        self.ledger.batching.works = False
+        self.ledger.notices.warn_once(
             "batching",
             f"an operation in the closure has no batching rule that works ({reason}), "
             "so derivatives are taken one row at a time. They are the same, only slower.",
@@ -153,7 +152,7 @@ class Differentiator:
 
     def _agrees(self, product: Product, vectors: Tensor, rows: Tensor) -> bool:
         """Some batching rules are wrong without a word, so a run's first Jacobian and Hessian are checked."""
-        self.ledger.batches_checked += 1
+        self.ledger.batching.checked += 1
         mix = irregular(len(rows), rows)
         error = norm(mix @ rows - product(mix.to(vectors.dtype) @ vectors))
         return not error > 0.05 * norm(mix.abs() @ rows.abs())
@@ -187,7 +186,7 @@ class Differentiator:
         live = [(output, u) for output, u in zip(outputs, cotangents, strict=True) if output.requires_grad]
         if not live:
             return [None] * len(inputs)
-        if self.ledger.complex_pairs:
+        if self.ledger.graph.complex_pairs:
             align_pairs(outputs)
         return torch.autograd.grad(
             [output for output, _ in live],

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .limits import DEEPEST, listed, too_deep
+from ..closure.nesting import DEEPEST, listed, too_deep
 
 
 class Nest:

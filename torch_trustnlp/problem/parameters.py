@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import difflib
-import math
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.arrays import blank, copy_all, normal_like
+from ..closure.wrappers import refuse_sharded
+from ..linalg.arrays import blank, copy_all, largest, normal_like
 from ..options import Options, require_number
-from .wrappers import refuse_sharded
-
-Group = dict[str, Any]
+from ..torch_internals import copy_each, in_transform, join_flat, split_like
+from .bounds import Group, bound_mark, bounds_of
 
 TO_BOUNDARY = 0.99  # the share of its distance to a singular bound that a variable may cover in one step
 INTERIOR_MARGIN = 1e-2  # how far inside a start is moved: functions are often singular on their bounds
@@ -108,20 +106,20 @@ class Parameters:
 
     def write(self, x: Tensor) -> None:
         """Load x. Going through `.data` leaves version counters alone, so graphs kept at x stay usable."""
-        targets, sources = [p.data for p in self.tensors], torch._utils._unflatten_dense_tensors(x, self.tensors)
-        (copy_all if self._mixed else torch._foreach_copy_)(targets, sources)
+        targets, sources = [p.data for p in self.tensors], split_like(x, self.tensors)
+        (copy_all if self._mixed else copy_each)(targets, sources)
         torch.clear_autocast_cache()
 
-    def split(self, x: Tensor) -> list[Tensor]:
-        return [part.view(p.shape) for part, p in zip(x.split(self.sizes), self.tensors, strict=True)]
+    def differ_from(self, x: Tensor) -> bool:
+        return largest(self.read().sub_(self.representable(x.to(self.dtype)))) > 0
 
     def flatten(self, parts: Sequence[Tensor | None]) -> Tensor:
         """One new vector from a tensor per parameter; None stands for zeros."""
-        transformed = torch._C._are_functorch_transforms_active()
+        transformed = in_transform()
         out = None if transformed or self._mixed else blank(self.size, self.tensors[0])
         plain = len(parts) > 1 and not any(part is None or part.is_sparse for part in parts)
         if plain and out is None and not transformed:  # the loop below in C++, which vmap cannot batch
-            flat: Tensor = torch._utils._flatten_dense_tensors(parts)
+            flat: Tensor = join_flat(parts)
             return flat.to(self.dtype)
         pieces = [
             self._full((), 0).expand(size)
@@ -223,29 +221,6 @@ class ParameterCache:
         return self._parameters
 
 
-class _Same:
-    """Equal to the mark of the same tensor at the same version, which spares a wait for its values."""
-
-    def __init__(self, tensor: Tensor) -> None:
-        self.tensor, self.version = tensor, 0 if tensor.is_inference() else tensor._version
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.tensor is self.tensor and other.version == self.version
-
-
-def bound_mark(bound: Any) -> object:
-    """What differs whenever a bound has been replaced or changed in place."""
-    if bound is None or isinstance(bound, int | float):
-        return bound
-    if isinstance(bound, Tensor) and not bound.is_cpu:
-        return _Same(bound)
-    try:
-        values = np.asarray(bound.detach() if isinstance(bound, Tensor) else bound)
-    except (TypeError, ValueError):  # `Parameters` converts it, or says what is wrong
-        return object()
-    return values.shape, values.dtype, values.tobytes()
-
-
 def _share(group: Group) -> float:
     lr = group["lr"]
     return require_number("lr", lr.item() if isinstance(lr, Tensor) else lr, 0)
@@ -272,35 +247,3 @@ def _check_parameter(parameter: Tensor, index: int) -> None:
             f"group {index} holds a {parameter.dtype} parameter, too coarse for the merit test: keep the parameters "
             "in float32 (model.float()) and use torch.autocast inside the closure for speed"
         )
-
-
-def bounds_of(group: Group, parameter: Tensor, index: int) -> tuple[Tensor, Tensor]:
-    """One parameter's bounds in its own dtype, rounded inward so that rounding cannot leave them."""
-    lower = _bound(group["lower"], -math.inf, parameter, f"lower of group {index}")
-    upper = _bound(group["upper"], math.inf, parameter, f"upper of group {index}")
-    if lower.device != upper.device:
-        lower, upper = lower.to(parameter.device), upper.to(parameter.device)
-    empty = ~(lower <= upper) | (lower == math.inf) | (upper == -math.inf)
-    if empty.any():
-        pair = " and ".join(str(bound.expand(empty.shape)[empty][0].item()) for bound in (lower, upper))
-        raise ValueError(f"group {index} needs lower <= upper with a finite value between, not {pair}")
-    low, high = lower.to(parameter.dtype), upper.to(parameter.dtype)
-    inner_low = torch.where(low < lower, low.nextafter(high), low)
-    inner_high = torch.where(high > upper, high.nextafter(inner_low), high)
-    return inner_low, inner_high
-
-
-def _bound(value: Any, default: float, parameter: Tensor, name: str) -> Tensor:
-    device = value.device if isinstance(value, Tensor) else "cpu"  # checked where it is, so a number costs no wait
-    try:
-        bound = torch.as_tensor(default if value is None else value, dtype=torch.float64, device=device)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a number or a tensor, not {value!r}") from error
-    try:
-        bound.expand(parameter.shape)
-    except RuntimeError as error:
-        raise ValueError(
-            f"{name} has shape {tuple(bound.shape)}, which does not broadcast to a parameter of shape "
-            f"{tuple(parameter.shape)}: give that parameter a group of its own"
-        ) from error
-    return bound.detach()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,20 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..beyond.keeper import Keeper, keeping
-from ..beyond.naming import named
+from ..closure.caller import Caller, Closure
+from ..closure.effects import Effects
+from ..closure.graph import has_fused_kernel
+from ..closure.ledger import Counts, Ledger
+from ..closure.outputs import Layout, Outputs
+from ..closure.ranks import Ranks
+from ..closure.trace import Trace
 from ..linalg.arrays import Array, largest, peak, to_host, to_host_together
 from .derivatives import Differentiator, Product
-from .effects import Effects
-from .graph import has_fused_kernel
-from .ledger import Ledger
-from .meddling import Watch
-from .outputs import Layout, Outputs, parse
 from .parameters import Parameters
-from .ranks import Ranks
-from .structure import Trace, tracing
 
-Closure = Callable[[], object]
+PROBE_LENGTH = 1e-3  # relative: long enough to show in float32, short enough to stay in one smooth piece
 
 HOST_ROWS = 4096  # up to here, sending the rows to the host costs less than the launches that would sum them up
 
@@ -33,24 +30,29 @@ HOST_ROWS = 4096  # up to here, sending the rows to the host costs less than the
 class Problem:
     """Evaluates the closure at flat vectors, and knows which of them the parameters hold."""
 
-    effects: Effects  # of the current step
-
     def __init__(self, closure: Closure, parameters: Parameters, ranks: Ranks, memory_budget: int) -> None:
-        self.closure, self.parameters, self.ranks = closure, parameters, ranks
+        self.caller, self.parameters, self.ranks = Caller(closure, parameters.tensors, ranks), parameters, ranks
         _require_float64(parameters.device)
         self.derivatives = Differentiator(parameters, ranks, Ledger(), memory_budget)
         self.layout: Layout | None = None
         self.loaded = self._start = parameters.read()
-        self.keeper: Keeper | None = None  # of the points of `for_all`
         self._unlimited: Tensor | None = None  # the inequalities that were -inf at the start
 
     @property
     def ledger(self) -> Ledger:
         return self.derivatives.ledger
 
+    @property
+    def effects(self) -> Effects:
+        return self.caller.effects
+
+    def warn_once(self, topic: str, message: str) -> None:
+        self.ledger.notices.warn_once(topic, message)
+
     def begin_step(self, ledger: Ledger, *, draw: bool = True) -> None:
         self.derivatives.begin_step(ledger)
-        self.effects, self._start = Effects(self.parameters.device, ledger, draw=draw), self.loaded
+        self.caller.begin_step(ledger, draw=draw)
+        self._start = self.loaded
 
     def check_time(self) -> None:
         """Give up the step, by OutOfTimeError, if it is a long one and `solve` has run out of time."""
@@ -73,27 +75,17 @@ class Problem:
             point.compare(*earlier)  # now, so that it shares the wait for the values
         if not point.finite and (rows := point.outputs.infinite_limits()).any():
             self._unlimited = rows
-            return Point(self, x, point.outputs.without(rows), point.trace, point.first_node)
+            return Point(self, x, point.outputs.without(rows), point.trace)
         return point
 
     def evaluate(self, x: Tensor, *, plain: bool = False) -> Point:
         """At the first rank's x. At a trial outside the closure's domain the values are NaN, even if it raises."""
         self.check_time()
         self.load(x := x if self.ranks.agree(x) else self.ranks.first(x))
-        self.effects.use_kernels(plain=(plain := plain or self.ledger.kernels != "fused"))
-        trace, watch = Trace(self.parameters, self.ranks, plain=plain), Watch(self.parameters)
-        first_node = torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
-        self.ledger.evaluations += 1
+        trace = self.caller.new_trace(plain=plain)
+        self.ledger.counts.evaluations += 1
         try:
-            with self.effects.call(), tracing(trace), keeping(self.keeper):
-                returned = self.closure()
-                regions = tuple(self.keeper.returned) if self.keeper else ()
-            self.effects.transformed |= bool(trace.samples)
-            watch.check(x, self.ledger)
-            outputs = parse(returned, self.ranks, self.parameters.device)
-            if self.keeper and regions:
-                outputs = replace(outputs, regions=regions)
-                self.keeper.kept = named(self.keeper.kept, [rows.grad_fn for rows in regions], outputs)
+            outputs = self.caller.call(trace, lambda: self.parameters.differ_from(x))
         except Exception as error:
             if self.layout is None or not self.derivatives.excuses(error):
                 raise
@@ -108,7 +100,7 @@ class Problem:
             )
         if self._unlimited is not None:
             outputs = outputs.without(self._unlimited)
-        return Point(self, x, outputs, trace, first_node)
+        return Point(self, x, outputs, trace)
 
 
 def _require_float64(device: torch.device) -> None:
@@ -140,9 +132,8 @@ class Point:
     The host learns all of a point's numbers in one transfer, when the first of them is asked for.
     """
 
-    def __init__(self, problem: Problem, x: Tensor, outputs: Outputs, trace: Trace, first_node: int = 0) -> None:
+    def __init__(self, problem: Problem, x: Tensor, outputs: Outputs, trace: Trace) -> None:
         self.problem, self.x, self.outputs, self.trace = problem, x, outputs, trace
-        self.first_node = first_node  # autograd's count of nodes when the closure was called
         self.parameters, self.layout = problem.parameters, outputs.layout
         # A copy, because the closure may return a parameter itself.
         self._values = torch.cat([outputs.constraints.detach(), outputs.loss.detach()[None]]).double()
@@ -230,6 +221,20 @@ class Point:
         self.problem.effects.use_kernels(plain=self.trace.plain)
 
     @property
+    def counts(self) -> Counts:
+        return self.problem.ledger.counts
+
+    @property
+    def second_order(self) -> bool:
+        """Whether the closure can be differentiated twice."""
+        return self.problem.ledger.support.second_order
+
+    @property
+    def layered(self) -> bool:
+        """Whether the closure is a network."""
+        return self.problem.ledger.graph.layered
+
+    @property
     def batchable(self) -> bool:
         """Whether products may be batched by vmap. Data passes and collectives may not."""
         return not self.trace.chunked and self.problem.ranks.size == 1
@@ -241,7 +246,7 @@ class Point:
         detached = self.outputs.loss.detach(), self.outputs.constraints.detach()
         regions = tuple(rows.detach() for rows in self.outputs.regions)
         self.outputs = replace(self.outputs, loss=detached[0], constraints=detached[1], tensors=(), regions=regions)
-        self.trace = Trace(self.parameters, self.problem.ranks, plain=self.trace.plain)
+        self.trace = Trace(self.trace.parameters, self.trace.ranks, plain=self.trace.plain)
 
     def release_pushes(self) -> None:
         """Let go of the second graph that pushes run through. The next push records it again."""
@@ -255,7 +260,7 @@ class Point:
 
     def _record(self, *, plain: bool) -> None:
         again, self._released = self.problem.evaluate(self.x, plain=plain), False
-        self.outputs, self.trace, self.first_node = again.outputs, again.trace, again.first_node
+        self.outputs, self.trace = again.outputs, again.trace
 
     def _leave_fused_kernels(self) -> None:
         """Before a second derivative. Plain kernels draw other dropout masks, so a random closure keeps its graph."""
@@ -271,13 +276,13 @@ class Point:
 
     def gradient(self, multipliers: Tensor | None = None, *, objective: bool = True) -> Tensor:
         """The gradient of f + y'c, or of only one of the two terms."""
-        self.problem.ledger.gradients += 1
+        self.counts.gradients += 1
         return self.derivatives.pull(*self._lagrangian(multipliers, objective))
 
     def push(self, direction: Tensor) -> Tensor:
         """The constraints' Jacobian times a direction."""
-        self.problem.ledger.jacobian_products += 1
-        if not self.problem.ledger.second_order:
+        self.counts.jacobian_products += 1
+        if not self.second_order:
             return self._difference(direction)
         self.load()
         return self._pusher(direction).double()
@@ -287,36 +292,34 @@ class Point:
         self._leave_fused_kernels()
         if stiffness is not None:
             multipliers = multipliers + stiffness * (self.outputs.constraints - self.outputs.constraints.detach())
-        self.problem.ledger.gradients += 1
-        product = self.derivatives.hessian(*self._lagrangian(multipliers, objective))
-
-        def counted(direction: Tensor) -> Tensor:
-            self.derivatives.ledger.hessian_products += 1
-            return product(direction)
-
-        return counted
+        self.counts.gradients += 1
+        return self.counted(self.derivatives.hessian(*self._lagrangian(multipliers, objective)))
 
     def hessian_and_push(self, multipliers: Tensor, *, objective: bool = True) -> Product:
         """Products Hv with the Hessian of f + y'c, each followed by Jv, from one backward pass.
 
         The result has the wider of the dtypes of x and of the multipliers. A batched call counts once.
         """
-        self.problem.ledger.gradients += 1
+        self.counts.gradients += 1
         outputs, cotangents = self._lagrangian(None, objective)
         product = self.derivatives.hessian_and_pusher([*outputs, self.outputs.constraints], [*cotangents, multipliers])
+        return self.counted(product)
+
+    def counted(self, product: Product) -> Product:
+        """A Hessian's product that first loads this point, and is counted."""
 
         def counted(direction: Tensor) -> Tensor:
-            self.derivatives.ledger.hessian_products += 1
+            self.derivatives.ledger.counts.hessian_products += 1
             return product(direction)
 
         return counted
 
     def hessian_matrix(self, multipliers: Tensor, *, objective: bool = True) -> Tensor:
-        self.problem.ledger.gradients += 1
+        self.counts.gradients += 1
         return self.matrix(self.derivatives.hessian(*self._lagrangian(multipliers, objective)))
 
     def matrix(self, hessian: Product) -> Tensor:
-        self.problem.ledger.hessian_products += len(self.x)
+        self.counts.hessian_products += len(self.x)
         return self._stack(hessian, self.x)
 
     def rows(self, output: Tensor, index: Tensor | None = None) -> Tensor:
@@ -324,11 +327,11 @@ class Point:
         derivatives, count = self.derivatives, len(output if index is None else index)
         if count == 0:
             return self.x.new_zeros(0, len(self.x))
-        if count > 3 * len(self.x) and derivatives.ledger.second_order:  # a push costs more, and needs a pull first
-            derivatives.ledger.jacobian_products += len(self.x)
+        if count > 3 * len(self.x) and self.second_order:  # a push costs more, and needs a pull first
+            self.counts.jacobian_products += len(self.x)
             jacobian = self._stack(derivatives.pusher(output), self.x).T.to(self.x.dtype)
             return jacobian if index is None else jacobian[index]
-        derivatives.ledger.gradients += count
+        self.counts.gradients += count
         return self._stack(lambda unit: derivatives.pull([output], [unit]), output, index)
 
     @cached_property
@@ -339,7 +342,7 @@ class Point:
     @cached_property
     def _pusher(self) -> Product:
         self._leave_fused_kernels()
-        self.problem.ledger.gradients += 1
+        self.counts.gradients += 1
         return self.derivatives.pusher(self.outputs.constraints)
 
     def _stack(self, product: Product, like: Tensor, index: Tensor | None = None) -> Tensor:
@@ -356,3 +359,20 @@ class Point:
         length = math.sqrt(self.eps) * max(1.0, largest(self.x)) / (largest(direction) or 1.0)
         nearby = self.problem.evaluate(self.parameters.project(self.x + length * direction))
         return (nearby.constraints - self.constraints) / length
+
+
+def nearby_point(point: Point, length: float = PROBE_LENGTH) -> Point:
+    """A point in a random direction, reflected where that would leave the bounds."""
+    step = length * point.x.abs().clamp(min=1) * point.parameters.noise(0)
+    if (blocked := point.parameters.blocked(point.x, -step)) is not None:
+        step = torch.where(blocked, -step, step)
+    return point.problem.evaluate(point.parameters.project(point.x + step))
+
+
+def free_variables(point: Point, gradient: Tensor) -> Tensor | None:
+    """Those that neither a bound nor lr = 0 keeps from moving against `gradient`. None stands for all."""
+    parameters = point.parameters
+    blocked = parameters.blocked(point.x, gradient)
+    if not parameters.has_zero_lr or parameters.relative_lr is None:
+        return None if blocked is None else ~blocked
+    return parameters.relative_lr > 0 if blocked is None else (parameters.relative_lr > 0) & ~blocked

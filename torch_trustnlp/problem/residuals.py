@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..linalg.arrays import Array, upload
+from ..closure.errors import first_line, is_fault
+from ..closure.trace import Samples
+from ..linalg.arrays import Array, normal_like, upload
 from ..linalg.outer import OuterRows
-from .derivatives import Product, first_line, is_fault
-from .layers import agrees
+from .derivatives import Product
 from .problem import Point
+from .sample_rows import agrees
 from .squares import find_squares
-from .structure import Samples
+
+PROBES = 8  # of a trace. One direction often carries most of it, so fewer may be off by a factor of ten
 
 
 class Residuals:
@@ -29,7 +32,7 @@ class Residuals:
     def __init__(self, point: Point) -> None:
         self._point = point
         squares, loss = point.trace.squares, point.outputs.loss
-        self.inferred = not squares and point.problem.ledger.layered and point.batchable
+        self.inferred = not squares and point.layered and point.batchable
         slopes: list[float] = []
         if len(squares) == 1 and squares[0].copied is loss.grad_fn:  # needs no backward pass, and no wait
             slopes = [1.0]
@@ -85,11 +88,21 @@ class Residuals:
         push = self._point.derivatives.pusher(self.vector)
         return lambda v: self._point.derivatives.pull([self.vector], [self.weights * push(v)])
 
+    def probed_trace(self) -> Tensor:
+        """About the trace of that matrix."""
+        point = self._point
+        if not self.inferred:  # these may be spread over ranks, which share only the parameters' probes
+            product = point.counted(self.product())
+            return torch.stack([probe @ product(probe) for probe in map(point.parameters.noise, range(PROBES))]).mean()
+        point.counts.gradients += PROBES
+        mixes = (self.weights.sqrt() * normal_like(self.weights, seed).sign() for seed in range(PROBES))
+        return torch.stack([point.derivatives.pull([self.vector], [mix]).norm() for mix in mixes]).square().mean()
+
     def remainder(self, multipliers: Tensor) -> Product:
         """Products with the exact Hessian of all else in the Lagrangian: other terms of the loss, and y'c."""
         point = self._point
         outputs = [point.outputs.loss, self.vector, point.outputs.constraints]
-        point.problem.ledger.gradients += 1
+        point.counts.gradients += 1
         return point.derivatives.hessian(
             outputs, [torch.ones_like(point.loss), -self.weights * self.vector, multipliers]
         )
@@ -107,7 +120,7 @@ def samples_behind(point: Point, tensor: Tensor) -> Samples | None:
 def jacobian_rows(point: Point, tensor: Tensor, chosen: Array, *, checked: bool = False) -> Tensor:
     """The `chosen` rows of the Jacobian of a flattened tensor, by per-sample gradients where those check out."""
     ledger, index = point.problem.ledger, upload(chosen, point.x.new_empty(0, dtype=torch.long))
-    samples = samples_behind(point, tensor) if ledger.per_sample_rows and len(index) else None
+    samples = samples_behind(point, tensor) if ledger.support.per_sample_rows and len(index) else None
     if samples is not None:
         try:
             rows = _sample_rows(point, samples, index)
@@ -120,8 +133,10 @@ def jacobian_rows(point: Point, tensor: Tensor, chosen: Array, *, checked: bool 
             if is_fault(error):
                 raise
             reason = first_line(error)
-        ledger.per_sample_rows = False
-        ledger.warn_once("per_sample", f"per_sample cannot speed this closure up ({reason}); it takes the general path")
+        ledger.support.withdraw("per_sample_rows")
+        ledger.notices.warn_once(
+            "per_sample", f"per_sample cannot speed this closure up ({reason}); it takes the general path"
+        )
     return point.rows(tensor.reshape(-1), index)
 
 

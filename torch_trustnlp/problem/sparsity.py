@@ -112,7 +112,7 @@ class _Products:
             yield from self._groups((members == labels[:, None]) * scales)
 
     def _groups(self, vectors: Tensor) -> Iterator[Tensor]:
-        self.point.problem.ledger.hessian_products += len(vectors)
+        self.point.counts.hessian_products += len(vectors)
         yield self.point.derivatives.each(self._product, vectors, batch=self.point.batchable)
 
 
@@ -128,7 +128,7 @@ class _Pulls:
         point, output = self.point, self.point.outputs.constraints
         members, scales = torch.as_tensor(groups, device=output.device), to_device(weights, output)
         derivatives = point.derivatives
-        derivatives.ledger.gradients += count
+        derivatives.ledger.counts.gradients += count
         for labels in torch.arange(count, device=output.device).split(derivatives.batch_size(len(output))):
             mixes = scales.new_zeros(len(labels), len(output))
             mixes[:, self._index] = (members == labels[:, None]) * scales

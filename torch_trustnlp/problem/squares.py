@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from ..closure.graph import children, walk
+from ..torch_internals import saved_by
+
 LINEAR = re.compile("(Add|Sum|Mean|Stack|Cat|Clone|ToCopy|View|UnsafeView|Reshape(Alias)?|Squeeze|Unsqueeze)Backward")
 MEAN = 1  # torch's number for reduction="mean"
 
@@ -34,39 +37,29 @@ class Squares(NamedTuple):
 
 def find_squares(loss: Tensor) -> Squares:
     """The squares that reach the loss through sums and constant factors alone. Weight decay is not among them."""
-    terms, alone, seen = [], True, set()
-    stack: list[Any] = [loss.grad_fn]
-    while stack:
-        if (node := stack.pop()) is None or node in seen:
-            continue
-        seen.add(node)
-        children = [child for child, _ in node.next_functions]
-        if _is_linear(node.name(), children):
-            stack += children
-        elif (term := _square(node)) is not None and term.residuals.grad_fn and term.residuals.is_floating_point():
-            terms.append(term)
-        else:
-            alone = False
-    return Squares(terms, alone)
+    ends = (node for node in walk([loss], lambda node: children(node) * _is_linear(node)) if not _is_linear(node))
+    found = list(map(_square, ends))
+    terms = [term for term in found if term and term.residuals.grad_fn and term.residuals.is_floating_point()]
+    return Squares(terms, len(terms) == len(found))
 
 
-def _is_linear(name: str, children: list[Any]) -> bool:
-    if name.startswith("MulBackward"):
-        return sum(child is not None for child in children) == 1
+def _is_linear(node: Any) -> bool:
+    if (name := node.name()).startswith("MulBackward"):
+        return sum(child is not None for child in children(node)) == 1
     if name in ("DivBackward0", "DivBackward1"):
-        return not any(children[1:])
+        return not any(children(node)[1:])
     return bool(LINEAR.match(name))
 
 
 def _square(node: Any) -> Square | None:
     name, edges = node.name(), node.next_functions
     if name == "MseLossBackward0":
-        residuals = node._saved_self - node._saved_target
-        return Square(node, residuals, 1 / max(1, residuals.numel()) if node._saved_reduction == MEAN else 1.0)
+        residuals = saved_by(node, "self") - saved_by(node, "target")
+        return Square(node, residuals, 1 / max(1, residuals.numel()) if saved_by(node, "reduction") == MEAN else 1.0)
     if name in ("MulBackward0", "DotBackward0") and edges[0] == edges[1]:
-        return Square(node, node._saved_self)
-    if name != "PowBackward0" or node._saved_exponent != 2:
+        return Square(node, saved_by(node, "self"))
+    if name != "PowBackward0" or saved_by(node, "exponent") != 2:
         return None
-    base, below = node._saved_self, edges[0][0]
-    is_length = below.name() == "LinalgVectorNormBackward0" and below._saved_ord == 2 and base.dim() == 0
-    return Square(node, below._saved_self if is_length or below.name() == "AbsBackward0" else base)
+    base, below = saved_by(node, "self"), edges[0][0]
+    is_length = below.name() == "LinalgVectorNormBackward0" and saved_by(below, "ord") == 2 and base.dim() == 0
+    return Square(node, saved_by(below, "self") if is_length or below.name() == "AbsBackward0" else base)

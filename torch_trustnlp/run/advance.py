@@ -10,23 +10,26 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..audit.finiteness import require_finite
+from ..audit.hooks import refuse_altering_hooks
+from ..audit.origin import audit_origin, note_layers
+from ..audit.repeatability import is_repeatable, keeps_state
+from ..closure.ledger import Ledger
+from ..closure.mutation import OVERWRITTEN
+from ..kkt.conditions import Assessment
+from ..kkt.verdicts import unrepeatable
 from ..linalg.arrays import largest
-from ..method import selection
-from ..method.exchange import searched
-from ..method.iteration import Method, Outcome, State, iterate
-from ..method.termination import Assessment, unrepeatable
 from ..options import Options
-from ..problem import audit
 from ..problem.clock import Clock, OutOfTimeError
 from ..problem.derivatives import NoSecondDerivativeError
-from ..problem.errors import names_fused_rnn
-from ..problem.layers import has_layers
-from ..problem.ledger import Ledger
-from ..problem.meddling import OVERWRITTEN
 from ..problem.problem import Point, Problem
 from ..problem.sparsity import NotSparseError
 from ..result import Status
+from ..solvers import selection
+from ..solvers.interface import Solver, State
+from ..solvers.iteration import Outcome, iterate
 from .changes import fingerprint, reconcile, rests_on, unassessed
+from .exchange import searched
 from .regions import with_regions
 from .state import Run
 
@@ -63,13 +66,13 @@ class _Stepper:
         if not self._is_next_batch():
             return self._move(self._take_up())
         if self.run.iterations.bit_count() == 1:  # a new closure looks like a new batch, so it is examined now and then
-            audit.audit_origin(self._point)
+            audit_origin(self._point)
         return self._move(self._resume())
 
     def stay(self) -> Point:
         """Assess a new evaluation without moving."""
-        method = self._take_up()
-        self._keep(outcome := searched(method, Outcome(self._point, self._current), stay=True), method.state)
+        solver = self._take_up()
+        self._keep(outcome := searched(solver, Outcome(self._point, self._current), stay=True), solver.state)
         return outcome.point
 
     @property
@@ -81,60 +84,60 @@ class _Stepper:
         run = self.run
         return self._options.stochastic and run.state is not None and run.signature == self._point.parameters.signature
 
-    def _resume(self) -> Method:
+    def _resume(self) -> Solver:
         assert self.run.state is not None
         return selection.resume(self.run.state, self._point, self._options)
 
-    def _take_up(self) -> Method:
+    def _take_up(self) -> Solver:
         """Fit the run to a new evaluation, and assess it. A verdict stands for as long as what it rests on."""
         point, changed = self._point, False
         if not self._is_next_batch():
             self.run, changed = reconcile(self.run, point)
         if self.run.state is None:
             return self._start()
-        method, last = self._resume(), self._current
+        solver, last = self._resume(), self._current
         if changed:
-            method.adapt(point)
-        assessment = method.assess(point)
+            solver.adapt(point)
+        assessment = solver.assess(point)
         self._stands = self._stands and not changed
         if last.verdict and not assessment.verdict:
             if changed or not rests_on(point, self.run.fingerprint):
                 return self._start()
             assessment = last
-        self.run = replace(self.run, state=copy(method.state), layout=point.layout, current=assessment)
-        return method
+        self.run = replace(self.run, state=copy(solver.state), layout=point.layout, current=assessment)
+        return solver
 
-    def _start(self) -> Method:
+    def _start(self) -> Solver:
         point, self._stands = self._point, False
         self.run = replace(self.run, state=None, current=unassessed(point))
         point.problem.derivatives.clock = self._clock
-        method = selection.resume(selection.start(point, self._options), point, self._options)
-        assessment = method.assess(point)
-        self.run = replace(self.run, state=copy(method.state), current=assessment)
-        return method
+        solver = selection.resume(selection.start(point, self._options), point, self._options)
+        assessment = solver.assess(point)
+        self.run = replace(self.run, state=copy(solver.state), current=assessment)
+        return solver
 
-    def _move(self, method: Method) -> Point:
+    def _move(self, solver: Solver) -> Point:
         point, options = self._point, self._options
         point.problem.derivatives.clock = self._clock
         outcome = Outcome(point, self._current)
         if not self._current.verdict:
-            outcome = iterate(method, point)
-        outcome = outcome if self._stands else searched(method, outcome)
+            outcome = iterate(solver, point)
+        outcome = outcome if self._stands else searched(solver, outcome)
         while not self._stands and (
-            successor := selection.fallback(method.state, outcome.assessment, outcome.point, options)
+            successor := selection.fallback(solver.state, outcome.assessment, outcome.point, options)
         ):
-            method = selection.resume(successor, outcome.point, options)
+            solver = selection.resume(successor, outcome.point, options)
             if outcome.step is None:
-                outcome = searched(method, iterate(method, outcome.point)._replace(rejected=outcome.rejected))
+                outcome = searched(solver, iterate(solver, outcome.point)._replace(rejected=outcome.rejected))
             else:
                 outcome = outcome._replace(assessment=replace(outcome.assessment, verdict=None))
         if outcome.rejected >= SUSPICIOUS_REJECTIONS or point.problem.derivatives.connected is False:
-            audit.audit_origin(point)
-        if outcome.rejected >= SUSPICIOUS_REJECTIONS and not audit.is_repeatable(point):
-            point.problem.ledger.warn_once("unrepeatable", UNREPEATABLE)
+            audit_origin(point)
+        if outcome.rejected >= SUSPICIOUS_REJECTIONS and not is_repeatable(point):
+            point.problem.warn_once("unrepeatable", UNREPEATABLE)
         if not (options.stochastic or self._stands):
             outcome = self._verified(outcome)
-        self._keep(outcome, method.state)
+        self._keep(outcome, solver.state)
         return outcome.point
 
     def _verified(self, outcome: Outcome) -> Outcome:
@@ -143,10 +146,10 @@ class _Stepper:
         final = verdict is not None and verdict.status is not Status.STALLED
         if not (final or self.run.iterations in AUDITED_STEPS):
             return outcome
-        audit.refuse_altering_hooks(point)
-        if not audit.keeps_state(point, history[0].objective if history else self._point.objective):
+        refuse_altering_hooks(point)
+        if not keeps_state(point, history[0].objective if history else self._point.objective):
             return outcome
-        point.problem.ledger.warn_once("unrepeatable", UNREPEATABLE)
+        point.problem.warn_once("unrepeatable", UNREPEATABLE)
         return outcome._replace(assessment=unrepeatable(outcome.assessment)) if final else outcome
 
     def _keep(self, outcome: Outcome, state: State | None) -> None:
@@ -178,16 +181,16 @@ def examine(run: Run, problem: Problem, options: Options, known: Point | None, c
 
 def _transact(run: Run, problem: Problem, options: Options, known: Point | None, clock: Clock, work: Work) -> Advance:
     """If the fused kernels lack a derivative that the step needs, it is begun again on the plain ones."""
-    ledger, origin = copy(run.ledger), problem.loaded
+    ledger, origin = run.ledger.copy(), problem.loaded
     run = replace(run, ledger=ledger)
     try:
         return _attempt(run, problem, options, known, clock, work if known is None else _Stepper.go_on)
     except RuntimeError as error:
-        if "overwritten" in ledger.warned and "inplace operation" in str(error):
+        if "overwritten" in ledger.notices.warned and "inplace operation" in str(error):
             raise RuntimeError(OVERWRITTEN) from error
         if not problem.derivatives.wants_plain_kernels(error):
             raise
-        ledger.kernels, ledger.recurrent = "plain", ledger.recurrent or names_fused_rnn(error)
+        problem.effects.give_up_fused_kernels(error)
     problem.load(origin)
     return _attempt(run, problem, options, None, clock, work)
 
@@ -201,11 +204,11 @@ def _attempt(run: Run, problem: Problem, options: Options, known: Point | None, 
             try:
                 reached = work(stepper := _Stepper(run, point, options, clock))
             except NotSparseError:
-                ledger.tried += ("sparse",)
+                ledger.attempts.note("sparse")
                 reached = work(stepper := _Stepper(run, point, options, clock))
             except NoSecondDerivativeError as error:
-                ledger.second_order = False
-                ledger.warn_once(
+                ledger.support.withdraw("second_order")
+                ledger.notices.warn_once(
                     "second derivative",
                     f"an operation in the closure has no second derivative ({error}), "
                     "so quasi-Newton curvature is used.",
@@ -214,8 +217,8 @@ def _attempt(run: Run, problem: Problem, options: Options, known: Point | None, 
     except OutOfTimeError:
         reached = point
     else:
-        if ledger.kernels == "undecided" and not (problem.derivatives.twice or problem.effects.transformed):
-            ledger.kernels = "fused"
+        if not problem.derivatives.twice:
+            problem.effects.allow_fused_kernels()
     problem.load(reached.x)
     return Advance(stepper.run, reached, point.loss, point.outputs.extras)
 
@@ -225,23 +228,23 @@ def _evaluate_start(run: Run, problem: Problem, options: Options) -> Point:
     if not problem.ranks.agree(x):  # as DistributedDataParallel does at first, so that differently seeded ranks agree
         x, own = problem.ranks.first(x), x
         if last is not None and problem.ranks.any(largest(x - own) > math.sqrt(parameters.eps) * largest(x)):
-            run.ledger.warn_once(
+            run.ledger.notices.warn_once(
                 "ranks apart", "the ranks' parameters differed by more than rounding, so all took the first rank's."
             )
     if options.method != "paper":
         x = parameters.move_inside(x, from_boundary=False)
     point = problem.evaluate_start(x, None if last is None or options.stochastic else (last.x, last.constraints))
     if not options.stochastic:
-        run.ledger.layered = problem.ranks.any(problem.effects.ran_layers(parameters.tensors) or has_layers(point))
+        note_layers(point)
     if run.state is None and parameters.bounds is not None and options.method != "paper":
-        audit.audit_origin(point)  # before a backward pass can fail on it
+        audit_origin(point)  # before a backward pass can fail on it
         weights = point.constraints.new_ones(point.layout.size)
         if not (point.finite and point.gradient(weights).isfinite().all()):  # such as log or sqrt on a bound at 0
             point = problem.evaluate_start(parameters.move_inside(x, from_boundary=True))
     resumed = options.stochastic and run.signature == parameters.signature
     if resumed and last is not None and not math.isfinite(point.objective) and x.isfinite().all():
         point = problem.evaluate_start(last.x)  # a step that was not tested may have left the closure's domain
-    audit.require_finite(point, allow_missing_rows=options.stochastic)
+    require_finite(point, allow_missing_rows=options.stochastic)
     return point
 
 
@@ -249,11 +252,11 @@ def _explained(assessment: Assessment, ledger: Ledger) -> Assessment:
     """Add to a stall what the run knows of its cause."""
     assert assessment.verdict is not None
     status, message = assessment.verdict
-    if status is Status.STALLED and "overwritten" in ledger.warned:
+    if status is Status.STALLED and "overwritten" in ledger.notices.warned:
         message += f" Here {OVERWRITTEN}"
-    if status is Status.STALLED and ledger.domain_error:
+    if status is Status.STALLED and ledger.notices.domain_error:
         message += (
             " The closure raised at trial points, which were rejected: keep it within its domain by bounds or "
-            f"another parametrization. The last error was {ledger.domain_error}"
+            f"another parametrization. The last error was {ledger.notices.domain_error}"
         )
     return assessment.ending(status, message)

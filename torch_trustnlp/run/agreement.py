@@ -12,11 +12,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..closure.ranks import Ranks
 from ..problem.parameters import Parameters
 from ..problem.problem import Problem
-from ..problem.ranks import Ranks
 from ..result import Status
-from .checkpoint import decode, encode
+from .schema import SCHEMA
 from .state import HISTORY, Run
 
 ATTEMPTS = 12  # at one step. A close decision falls alike on two ranks in about every second one
@@ -59,9 +59,9 @@ def nudged(run: Run, origin: Tensor, parameters: Parameters, attempt: int) -> Ru
 def _from_first(run: Run, ranks: Ranks) -> Run:
     file = io.BytesIO()
     if ranks.rank == 0:
-        torch.save(encode(run), file)
+        torch.save(SCHEMA.encode(run), file)
     data = torch.zeros(ranks.gather(file.tell())[0], dtype=torch.uint8, device="cpu")
     data.numpy()[: file.tell()] = memoryview(file.getvalue())
     file = io.BytesIO(ranks.sum(data.to(ranks.device)).cpu().numpy().tobytes())
-    first: Run = decode(torch.load(file, map_location="cpu", weights_only=True), ranks.device)
+    first: Run = SCHEMA.decode(torch.load(file, map_location="cpu", weights_only=True), ranks.device)
     return first

@@ -8,9 +8,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..audit.origin import audit
+from ..audit.repeatability import same_values
+from ..kkt.conditions import Assessment
 from ..linalg.arrays import norm
-from ..method.termination import Assessment
-from ..problem import audit
 from ..problem.problem import Point
 from .state import Run
 
@@ -26,10 +27,10 @@ def reconcile(run: Run, point: Point) -> tuple[Run, bool]:
     if last is not None and signature == run.signature:
         moved, change = point.compare(last.x, last.constraints)
         moved = point.problem.ranks.any(moved)
-        other = not moved and not (fits and audit.same_values(point, last.objective, change))
+        other = not moved and not (fits and same_values(point, last.objective, change))
     changes = run.changes + 1 if other else 0
     if changes == CHANGES_BEFORE_WARNING:
-        point.problem.ledger.warn_once(
+        point.problem.warn_once(
             "changing closure",
             "the closure gives other values at the same parameters on every step, so each step treats it as a new "
             "problem. That is right if the constraints must hold for each one, as a limit on a policy's change must. "
@@ -39,9 +40,9 @@ def reconcile(run: Run, point: Point) -> tuple[Run, bool]:
         run = replace(run, changes=changes, best=None if moved or other else run.best)
     if run.state is not None and fits and signature == run.signature:
         if other and changes == 1:
-            audit.audit(point)
+            audit(point)
         return run, moved or other
-    audit.audit(point)
+    audit(point)
     return replace(run, layout=point.layout, signature=signature, state=None, current=unassessed(point)), False
 
 

@@ -1,38 +1,31 @@
-"""A run as tensors and plain containers, which `torch.load(weights_only=True)` accepts.
-
-Each object is a dict of its fields under a "kind", as `schema` lays down.
-"""
+"""A run as entries of a `state_dict`, as `schema` lays down."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from ..method.termination import Verdict
+from ..kkt.conditions import Verdict
 from ..options import Options
-from ..problem.parameters import Group
-from ..result import Record, Status
-from .schema import FORMAT_VERSION, KINDS, migrated
+from ..problem.bounds import Group
+from ..storage import FORMAT_VERSION, Schema
+from .schema import SCHEMA
 from .sealing import is_asked_by_distributed_checkpoint, opened, sealed
 from .state import Run
 
 _FILED, _PLACE = "run", "device"  # the keys in a parameter's state
-_NAMES = {kind.type: name for name, kind in KINDS.items()}
 
 
 def pack(options: Options, run: Run, stop: Verdict | None, groups: Sequence[Group]) -> dict[str, Any]:
     """The entries that `state_dict` adds to torch's. Nothing in them is shared with the live run."""
-    return pack_parts(groups, options=options, run=run.settled(), stop=stop)
+    return pack_parts(SCHEMA, groups, options=options, run=run.settled(), stop=stop)
 
 
-def pack_parts(groups: Sequence[Group], **parts: Any) -> dict[str, Any]:
-    encoded = {name: encode(part) for name, part in parts.items()}
+def pack_parts(schema: Schema, groups: Sequence[Group], **parts: Any) -> dict[str, Any]:
+    encoded = {name: schema.encode(part) for name, part in parts.items()}
     return {"format_version": FORMAT_VERSION, "shapes": _shapes(groups), **encoded}
 
 
@@ -69,7 +62,7 @@ def on_device(run: Run, device: torch.device) -> Run:
     """The run for a model that may have been moved since its last step."""
     if run.current is None or run.current.x.device == device:
         return run
-    moved: Run = decode(encode(replace(run, history=(), unsettled=())), device)
+    moved: Run = SCHEMA.decode(SCHEMA.encode(replace(run, history=(), unsettled=())), device)
     return replace(moved, history=run.settled().history)
 
 
@@ -77,7 +70,7 @@ def unpack(saved: Mapping[str, Any], groups: Sequence[Group]) -> tuple[Options, 
     """The inverse of `pack`, on the device of the parameters in `groups`."""
     if "around" in saved:
         raise ValueError("this state_dict is of TrustRegionNLP.around(optimizer): load it into one made the same way")
-    options, run, stop = unpack_parts(saved, groups, "options", "run", "stop")
+    options, run, stop = unpack_parts(SCHEMA, saved, groups, "options", "run", "stop")
     tensors = [p for group in groups for p in group["params"]]
     for position, width, *_ in run.signature:
         if tensors[position].element_size() != width:
@@ -88,7 +81,7 @@ def unpack(saved: Mapping[str, Any], groups: Sequence[Group]) -> tuple[Options, 
     return options, run, stop
 
 
-def unpack_parts(saved: Mapping[str, Any], groups: Sequence[Group], *names: str) -> list[Any]:
+def unpack_parts(schema: Schema, saved: Mapping[str, Any], groups: Sequence[Group], *names: str) -> list[Any]:
     """The inverse of `pack_parts`, from any version."""
     version = saved.get("format_version")
     if not isinstance(version, int) or version < 1:
@@ -101,7 +94,7 @@ def unpack_parts(saved: Mapping[str, Any], groups: Sequence[Group], *names: str)
     device = next(p.device for group in groups for p in group["params"])
     try:
         shapes = saved["shapes"]
-        parts = [decode(migrated(saved[name], version), device) for name in names]
+        parts = [schema.decode(schema.migrated(saved[name], version), device) for name in names]
     except (AttributeError, KeyError, TypeError) as error:
         raise ValueError(f"the checkpoint is damaged or incomplete: {error!r}") from error
     if shapes != _shapes(groups):
@@ -114,49 +107,3 @@ def unpack_parts(saved: Mapping[str, Any], groups: Sequence[Group], *names: str)
 
 def _shapes(groups: Sequence[Group]) -> list[list[list[int]]]:
     return [[list(p.shape) for p in group["params"]] for group in groups]
-
-
-def encode(value: Any) -> Any:
-    if isinstance(value, Record):
-        value = replace(value, seconds=0.0)  # a clock reading would make equal runs give unequal checkpoints
-    if type(value) in _NAMES:
-        name = _NAMES[type(value)]
-        return {"kind": name, **{key: encode(getattr(value, field)) for key, field in KINDS[name].attributes.items()}}
-    if isinstance(value, Status):
-        return {"kind": "status", "value": value.value}
-    if isinstance(value, torch.dtype):
-        return {"kind": "dtype", "value": str(value).removeprefix("torch.")}
-    if isinstance(value, np.ndarray):
-        return {"kind": "array", "value": torch.from_numpy(value.copy())}
-    if isinstance(value, dict):
-        return {"kind": "dict", "value": encode(list(value.items()))}
-    if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(map(encode, value))
-    if isinstance(value, Tensor):
-        return value.clone()
-    if isinstance(value, np.generic):
-        return value.item()
-    if value is None or type(value) in (bool, int, float, str):
-        return value
-    return str(value)  # a constraint's name of some other type, such as an enum
-
-
-def decode(value: Any, device: torch.device) -> Any:
-    if isinstance(value, list | tuple):
-        return type(value)(decode(item, device) for item in value)
-    if isinstance(value, Tensor):
-        return value.to(device, copy=True)
-    if not isinstance(value, Mapping):
-        return math.nan if value != value else value  # one object, so that records with a NaN in them compare equal
-    match value["kind"]:
-        case "status":
-            return Status(value["value"])
-        case "dtype":
-            return getattr(torch, value["value"])
-        case "array":
-            return value["value"].cpu().numpy().copy()
-        case "dict":
-            return dict(decode(value["value"], device))
-        case name:
-            kind = KINDS[name]
-            return kind.type(**{field: decode(value[key], device) for key, field in kind.attributes.items()})

@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ..closure.ranks import Ranks
 from ..options import require_number
-from ..problem.ranks import Ranks
 from ..result import Record, Status
 
 Callback = Callable[[Record], object]

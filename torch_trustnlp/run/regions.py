@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..beyond.keeper import Keeper
-from ..beyond.pool import Pool
-from ..beyond.slots import Slots
 from ..options import Options
 from ..problem.problem import Point, Problem
+from ..regions.keeper import Keeper
+from ..regions.pool import Pool
+from ..regions.slots import Slots
 from .state import Run
 
 VERIFIED = 16  # one step in so many: that then costs about as much as the quick searches between
@@ -20,15 +20,17 @@ def keeper_for(run: Run, problem: Problem, options: Options, time_left: float) -
     parameters = problem.parameters
     if options.stochastic:
         return Pool(run.regions, parameters.tensors[0])
-    slots = Slots(run.regions, parameters, problem.ranks, lambda: problem.effects.ran_layers(parameters.tensors))
+    slots = Slots(
+        run.regions, parameters.tensors, problem.ranks, lambda: problem.effects.ran_layers(parameters.tensors)
+    )
     slots.verify = time_left < CLOSING or (run.iterations + 1) % VERIFIED == 0
     return slots
 
 
 def with_regions(run: Run, point: Point) -> Run:
     """At the end of a step, where `run.current` is that of `point`. A batch may leave the last regions out."""
-    keeper = point.problem.keeper
-    if keeper is None or not keeper.kept:
+    keeper = point.problem.caller.regions
+    if not isinstance(keeper, Keeper) or not keeper.kept:
         return run
     regions = keeper.kept if isinstance(keeper, Pool) else keeper.kept[: len(point.outputs.regions)]
     worst = tuple(kept.worst for kept in regions) if run.best is run.current else run.worst_at_best

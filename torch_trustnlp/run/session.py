@@ -10,13 +10,15 @@ import numpy as np
 import torch
 from torch.distributed import ProcessGroup
 
+from ..closure.caller import Closure
+from ..closure.outputs import Layout
+from ..closure.ranks import Ranks, RanksPartedError
+from ..closure.wrappers import group_for, refuse_skipped_steps
 from ..options import Options
 from ..problem.clock import Clock
-from ..problem.outputs import Layout
 from ..problem.parameters import Parameters
-from ..problem.problem import Closure, Point, Problem
-from ..problem.ranks import Ranks, RanksPartedError
-from ..problem.wrappers import group_for, refuse_skipped_steps
+from ..problem.problem import Point, Problem
+from ..torch_internals import version_of
 from .advance import Advance, advance
 from .agreement import ATTEMPTS, ends_alike, nudged, rejoined
 from .checkpoint import on_device
@@ -73,7 +75,7 @@ class Session:
 
     def _attempt(self, run: Run, problem: Problem, known: Point | None, clock: Clock, work: Work) -> Advance:
         time_left = 1 - (time.perf_counter() - self._began) / max(self.deadline - self._began, math.ulp(1))
-        problem.keeper = keeper_for(run, problem, self._options, time_left)
+        problem.caller.regions = keeper_for(run, problem, self._options, time_left)
         with self.ranks.together(), np.errstate(all="ignore"):  # overflow in a trial is a rejected step
             result = work(run, problem, self._options, known, clock)
             if not (alike := ends_alike(result.run, problem)):
@@ -81,7 +83,7 @@ class Session:
         self._stepped = True
         if not self._options.stochastic:
             self._layout = problem.layout
-            same_kernels = result.point.trace.plain == (result.run.ledger.kernels != "fused")
+            same_kernels = result.point.trace.plain == (result.run.ledger.kernels.choice != "fused")
             self._known = result.point if same_kernels and alike else None
         return result
 
@@ -93,7 +95,7 @@ class Session:
             self.ranks.device = self._parameters.device
         if self._options.stochastic:
             return None
-        self._versions = [p._version for p in self._parameters.tensors]
+        self._versions = [version_of(p) for p in self._parameters.tensors]
         valid = (
             known is not None
             and known.parameters is self._parameters

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from ..beyond.kept import Kept
+from ..closure.ledger import Ledger
+from ..closure.outputs import Layout
+from ..kkt.conditions import Assessment
 from ..linalg.arrays import largest, peak, to_host_together
-from ..method.iteration import Outcome, State
-from ..method.termination import Assessment
-from ..problem.ledger import Ledger
-from ..problem.outputs import Layout
+from ..regions.kept import Kept
 from ..result import Record, WorstPoint
+from ..solvers.interface import State
+from ..solvers.iteration import Outcome
 
 HISTORY = 1000  # records kept, so that a run of any length holds the same memory
 UNSETTLED = 64  # records that may be incomplete, when nobody reads them
@@ -58,7 +59,7 @@ class Run:
             penalty=float(self.state.penalty),
             max_multiplier=largest(multipliers.detach().numpy()) if at_hand else 0.0,
             hessian=self.state.curvature,
-            evaluations=self.ledger.evaluations,
+            evaluations=self.ledger.counts.evaluations,
             seconds=seconds,
         )
         history = self.history[1 - HISTORY :] + (record,)  # noqa: RUF005  (unpacking copies twice)

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..closure.outputs import Layout
+from ..kkt.conditions import Assessment, Verdict
 from ..linalg.arrays import largest
-from ..method.termination import Assessment, Verdict
-from ..problem.outputs import Layout
 from ..result import ConstraintSummary, Result, Status, WorstPoint
 from .state import Run
 
@@ -39,10 +39,10 @@ def summarise(
         lower_multipliers=_bound_multipliers(current, run.signature, tensors, 1),
         upper_multipliers=_bound_multipliers(current, run.signature, tensors, -1),
         iterations=run.iterations,
-        evaluations=ledger.evaluations,
-        gradients=ledger.gradients,
-        jacobian_products=ledger.jacobian_products,
-        hessian_products=ledger.hessian_products,
+        evaluations=ledger.counts.evaluations,
+        gradients=ledger.counts.gradients,
+        jacobian_products=ledger.counts.jacobian_products,
+        hessian_products=ledger.counts.hessian_products,
         seconds=seconds,
         hessian="" if run.state is None else run.state.curvature,
         route=route,

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from copy import copy
 from dataclasses import replace
 
-from ..beyond.kept import Order
-from ..beyond.slots import Slots
 from ..options import Options
 from ..problem.clock import Clock
 from ..problem.problem import Point, Problem
+from ..regions.kept import Order
+from ..regions.slots import Slots
 from .advance import Advance
 from .state import Run
 
@@ -25,10 +24,10 @@ def needs_survey(run: Run, options: Options) -> bool:
 
 
 def survey(run: Run, problem: Problem, options: Options, known: Point | None, clock: Clock) -> Advance:
-    slots, current = problem.keeper, run.current
+    slots, current = problem.caller.regions, run.current
     assert isinstance(slots, Slots)
     assert current is not None
-    problem.begin_step(copy(run.ledger))
+    problem.begin_step(run.ledger.copy())
     slots.orders = [Order(thorough=True)] * len(run.regions)
     with suppress(_UndoError), problem.effects.step():
         point = problem.evaluate_start(problem.loaded)

@@ -1,0 +1,1 @@
+"""`argmin`: many programs at once, as a differentiable layer."""

@@ -1,0 +1,1 @@
+"""`TrustRegionNLP.around`: the mini-batch multipliers beside another optimizer, in any loop."""

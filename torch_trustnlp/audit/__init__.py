@@ -1,0 +1,1 @@
+"""Checks that the closure's graph and its values tell the truth."""

@@ -1,1 +1,0 @@
-"""Constraints beyond the training rows: on a whole box, and in the population."""

@@ -1,0 +1,1 @@
+"""What a closure may call to say more than its values do."""

@@ -1,1 +1,0 @@
-"""Many programs at once, as a differentiable layer."""

@@ -1,1 +1,0 @@
-"""The problem near a point, and how its subproblems are solved."""

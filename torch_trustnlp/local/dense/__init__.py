@@ -1,1 +1,0 @@
-"""Subproblems of a small problem, solved to their global minima by orthogonal factorisations."""

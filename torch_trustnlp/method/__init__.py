@@ -1,1 +1,0 @@
-"""The trust-region iteration and the methods that supply its steps."""

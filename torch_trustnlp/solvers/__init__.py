@@ -1,0 +1,1 @@
+"""One folder for each solver, the interface that the loop calls, and the choice among them."""

@@ -1,0 +1,1 @@
+"""A proximal bundle method, for minima on kinks."""

@@ -1,0 +1,1 @@
+"""Composite steps from products alone, for networks on a full batch."""

@@ -1,0 +1,192 @@
+"""Step 2b on a network: the tangential step, as a few moves on the merit function itself.
+
+One quadratic model of a network holds only over a short distance, and a gradient costs no more than a product with
+it. So the tangential subproblem is solved on the functions, with a new model after every move. As in the paper, the
+rows enter it by their multipliers and a penalty, so that a move costs one backward pass however many there are.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg.arrays import Array, upload
+from ...problem.problem import Point, free_variables
+from ..shared.merit import NOISE, Merit, reduction_ratio
+from ..shared.radius import ACCEPTABLE, GOOD, FollowingRule
+from .metric import Metric
+from .models import Direction, Inverse, MeritModel, Penalties, QuasiNewton
+
+HEADROOM = 4.0  # quasi-Newton moves vary this much in length, and a rejected one costs only a forward pass
+TRIALS = 30  # for one move: they shrink the radius by more than float64 resolves
+CORRECTIONS = 6  # each costs one evaluation, where a new Gauss-Newton move costs a Jacobian and a factorisation
+ACCURATE = 0.9  # a ratio that leaves a correction little to gain
+# A corrected move's error grows with the fourth power of its length or faster, so its radius changes by less
+GROWTH, SHRINKING = (2.0, 1.4, 1.2, 1.1, 1.0, 1.0), 0.6  # the first by the number of corrections that it took
+UNRESOLVED = 10  # times the noise: below this, slopes measure a decrease better than values do
+SOLVED = 1e-4  # a move that gains this share of all before it ends the step
+LAGGING = 0.1  # so do two in a row that gain this share of the strain: new multipliers are then worth more
+
+
+class PointMerit:
+    """A merit function of points. `shifts` are the sizes of the terms in each row, which set its rounding."""
+
+    def __init__(self, merit: Merit[Array], shifts: Array) -> None:
+        self.rows, self._shifts = merit, shifts
+
+    def __call__(self, point: Point) -> float:
+        return point.objective + self.rows.terms(point.host_constraints) if point.finite else math.inf
+
+    def penalties(self, point: Point) -> Penalties:
+        values = point.host_constraints
+        return Penalties(self.rows.estimate(values), self.rows.penalties * (values > self.rows.floor))
+
+    def strain(self, point: Point) -> float:
+        """What a first-order update of the multipliers would add to the merit function."""
+        residuals = self.rows.residuals(point.host_constraints)
+        return float(residuals @ (self.rows.penalties * residuals))
+
+    def gradient(self, point: Point) -> Tensor:
+        """One backward pass, kept with the point for as long as the slopes are the same."""
+        slopes = self.rows.estimate(point.host_constraints)
+        if not np.array_equal(point.memo.get("slopes"), slopes):  # type: ignore[arg-type]
+            multipliers = upload(slopes, point.outputs.constraints) if slopes.any() else None
+            point.memo.update(slopes=slopes, gradient=point.recorded().gradient(multipliers))
+        gradient: Tensor = point.memo["gradient"]
+        return gradient
+
+    @staticmethod
+    def forget(*points: Point) -> None:
+        """Drop their kept gradients."""
+        for point in points:
+            point.memo.pop("slopes", None)
+            point.memo.pop("gradient", None)
+
+    def noise(self, point: Point) -> float:
+        values = point.host_constraints
+        return (
+            NOISE
+            * point.eps
+            * float(abs(point.objective) + abs(self.rows.estimate(values)) @ (abs(values) + self._shifts))
+        )
+
+
+class Descended(NamedTuple):
+    point: Point
+    inverse: Inverse  # of the last move's model
+    trace: Tensor | None  # likewise
+    gain: float
+    radius: float
+    moves: int
+    solved: bool = True  # whether the moves ended before their limit
+    whole: float = 0.0  # the gain since the step began, where there were earlier rounds
+
+
+class _Move(NamedTuple):
+    trial: Point
+    step: Tensor
+    length: float
+    predicted: float
+    actual: float
+    ratio: float
+    corrections: int = 0
+
+
+Builder = Callable[[Point, Penalties, Tensor, Tensor | None, Metric], MeritModel]
+
+
+def descend(
+    start: Point,
+    merit: PointMerit,
+    build: Builder,
+    metric: Metric,
+    radius: float,
+    moves: int,
+    stop: Callable[[Point], bool],
+) -> Descended:
+    """Lower the merit function by up to so many accepted `moves`, each within a trust region. `metric` learns them."""
+    point, gain, count, last = start, 0.0, 0, 0.0
+    while True:
+        gradient = merit.gradient(point)
+        model = build(point, merit.penalties(point), gradient, free_variables(point, gradient), metric)
+        if isinstance(model, QuasiNewton) and point is not start:
+            point.release()
+        if (found := _accepted(model, merit, radius, SOLVED**2 * gain)) is None:
+            return Descended(point, model.inverse(), model.trace(), gain, radius, count)
+        move, radius = found
+        point, gain, count = move.trial, gain + move.actual, count + 1
+        strain, pace, last = merit.strain(point), max(move.actual, last), move.actual
+        lagging = pace < LAGGING * strain and strain > SOLVED * abs(point.objective)
+        solved = ((move.actual < SOLVED * gain or lagging) and count > 2) or stop(point)
+        if solved or count >= moves:
+            return Descended(point, model.inverse(), model.trace(), gain, radius, count, solved)
+        del found, move, model
+
+
+def _accepted(model: MeritModel, merit: PointMerit, radius: float, negligible: float) -> tuple[_Move, float] | None:
+    """The first move that passes the ratio test, and the next radius. None once the model promises too little."""
+    for _ in range(TRIALS):
+        direction = model.direction(radius)
+        if direction is None or (move := _try(direction, radius, model, merit)) is None:
+            return None
+        if move.ratio >= ACCEPTABLE:
+            change = merit.gradient(move.trial) - model.gradient
+            if model.metric.learn(move.step, change if model.free is None else change.mul_(model.free), move.trial.eps):
+                return move, _next_radius(model, radius, move)
+        if 0 < move.predicted < negligible:
+            return None
+        radius = (SHRINKING if move.corrections else FollowingRule.SHRINK) * min(radius, move.length)
+        del move  # its graph is as large as the model's
+    return None
+
+
+def _next_radius(model: MeritModel, radius: float, move: _Move) -> float:
+    if move.corrections and move.ratio >= GOOD:
+        return max(radius, GROWTH[move.corrections - 1] * move.length)
+    headroom = HEADROOM if isinstance(model, QuasiNewton) else 0
+    return max(FollowingRule().after_acceptance(radius, move.length, move.ratio), headroom * move.length)
+
+
+def _try(direction: Direction, radius: float, model: MeritModel, merit: PointMerit) -> _Move | None:
+    """Evaluate the direction, cut to the region and projected on the bounds. None if that does not move x.
+
+    Its length stays on the device until the trial's values are fetched, which saves a wait.
+    """
+    point, parameters, vector = model.point, model.point.parameters, direction.vector
+    full = parameters.length(vector)
+    share = (radius / full).clamp_(max=min(direction.reach, torch.finfo(full.dtype).max))
+    trial = point.problem.evaluate(parameters.project(torch.addcmul(point.x, vector, share)))
+    step = trial.x - point.x
+    t, length, slope = map(float, trial.fetch(share, full, model.gradient @ step))
+    if not trial.finite and (short := parameters.short_of_bounds(point.x, trial.x)) is not None:  # as with p log p
+        trial = point.problem.evaluate(short)
+        step = trial.x - point.x
+        slope = float(model.gradient @ step)
+    if not (slope != 0 and 0 < t * length < math.inf):
+        return None
+    # Bounds and rounding bend the step. The model's curvature is kept in proportion to its slope.
+    predicted, level = -slope * (1 - t * direction.bend / 2), merit(point)
+
+    def judged(trial: Point, step: Tensor) -> _Move:
+        actual = level - merit(trial)
+        if trial.finite and (trial.trace.proxied or max(abs(predicted), abs(actual)) < UNRESOLVED * merit.noise(point)):
+            actual = -float((model.gradient + merit.gradient(trial)) @ step) / 2  # counts have no small differences
+        return _Move(trial, step, t * length, predicted, actual, reduction_ratio(actual, predicted, 0.0))
+
+    best = latest = judged(trial, step)
+    for count in range(1, CORRECTIONS + 1):
+        if best.ratio > ACCURATE or not latest.trial.finite or (correction := model.correction(latest.trial)) is None:
+            break
+        if not parameters.norm(correction) <= best.length:
+            break
+        corrected, improving = point.problem.evaluate(parameters.project(trial.x + correction)), latest is best
+        if (latest := judged(corrected, corrected.x - point.x)._replace(corrections=count)).ratio > best.ratio:
+            best = latest
+        elif not improving or best.ratio >= GOOD:  # one failure still informs the next correction
+            break
+    return best

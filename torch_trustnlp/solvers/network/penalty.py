@@ -1,0 +1,74 @@
+"""Step 7 on a network: the penalty, which plays the part of the radius.
+
+A low penalty lets the tangential step cut across the curved feasible set, which is fast, and the normal steps then
+give some of its gain back. So the penalty follows that share.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ...linalg.arrays import Array, norm, upload
+from ...problem.problem import Point
+from ...problem.sample_rows import is_differential
+
+# Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
+# that suits only itself: weight decay alone switches a network off for good.
+FIRST, FIRST_FAR = 0.02, 1.0
+DATA_FIRST = 10.0  # boundary values outweigh an equation by this much: it only carries them inwards
+FAR = 0.5  # the length of the Cauchy step on the violation
+LOSS = 0.05  # the share of the tangential step's gain that feasibility should cost
+LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
+LARGEST_CHANGE = 4.0  # in one step
+FAST = 0.3  # residuals that shrink to this share in one step need no higher penalty
+
+
+class Account(NamedTuple):
+    """What a step did to the merit function."""
+
+    gain: float  # of the tangential step
+    last_gain: float  # of its last round, under the present multipliers
+    loss: float  # of the normal steps; infinite if they failed
+    noise: float
+
+
+def factor(penalty: float, residuals: Array, previous: Array | None, account: Account) -> float:
+    """By which the penalty should change, given this step's and the last one's residuals as distances.
+
+    Residuals that do not persist from one round to the next are the jitter of an unfinished minimisation.
+    A higher penalty would slow that further, without end, so they do not count.
+    """
+    previous = residuals if previous is None or not previous.any() else previous
+    persisting = max(0.0, float(residuals @ previous)) / (norm(previous) or 1.0)
+    gain, last_gain = max(account.gain, account.noise, 1e-300), account.last_gain or math.ulp(0)
+    own = penalty * norm(residuals) ** 2
+    lost = (account.loss - own) / gain  # the penalty's own part of the loss is no reason for a higher one
+    least = max(LAG * penalty * persisting**2 / last_gain, lost)
+    most = max(LAG * own / last_gain, account.loss / gain)
+    if least > LOSS and not (persisting <= FAST * norm(previous) and lost <= FAST):
+        return min(math.sqrt(least / LOSS), LARGEST_CHANGE)
+    if most < LOSS and account.gain > account.noise:
+        return max(math.sqrt(most / LOSS), 1 / LARGEST_CHANGE)
+    return 1.0
+
+
+def balanced(point: Point, trace: Tensor) -> float | None:
+    """The penalty under which the rows that count bend the model as much as squares with this `trace` do.
+
+    Otherwise the stiffer of the two leads into a trivial fit (Wang, Yu and Perdikaris, 2022).
+    """
+    split, share = point.layout.equalities, DATA_FIRST if is_differential(point) else 1.0
+    penalty = share * float(trace) / max(1, split + int(np.count_nonzero(point.host_constraints[split:] > 0)))
+    return penalty if 0 < penalty < math.inf else None
+
+
+def first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Array) -> float:
+    """For a loss with no squares to balance the rows against."""
+    distance = norm(violations / sizes)
+    pull = norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
+    stakes = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
+    return (FIRST_FAR if distance**2 > FAR * pull else FIRST) * stakes / max(1.0, distance**2)

@@ -1,0 +1,199 @@
+"""Step 2a on a network: normal steps, and corrections by forward passes alone, until the constraints hold."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from ...linalg.arrays import Array, largest, norm, upload
+from ...problem.problem import Point, free_variables
+from ..shared.normal import conjugate_normal_step
+from .models import Inverse
+from .rows import StoredRows, gradients
+
+ROUNDS = 60  # equalities along a curve are nearly dependent, and need this many from afar
+HEAVY = 100.0  # times the usual damping
+CORRECTIONS, MENDING = 5, 0.7  # in a round, for as long as each leaves at most this share
+FAST = 0.3  # gradients are kept for as long as a round leaves at most this share of the violation
+HOPELESS = 0.97  # a heavily damped round that leaves this share shows a point too far away
+DETOUR = 1.5  # across a kink the violation may rise by this much, because the next round then has both sides
+OVERSHOOT = 0.1  # inequalities aim this share of the violation inside, and twice as far after each slow round
+FIRST_SHARE = 0.1  # of that, in the first round: its violation is the largest, and so is the cost of going inside
+PULLED_EQUALITIES, PULLED_INEQUALITIES, SAMPLED_ROWS = 128, 32, 256  # the most that are worth storing
+FEW_PULLS = 8
+FARTHEST = 100.0  # times the size of x, in one round: a few rounds still reach any true distance
+REPRESENTED = 8  # violated inequalities that one stored row may stand for: neighbouring samples move together
+
+
+@dataclass
+class _Search:
+    """What one restoration carries from round to round."""
+
+    inverse: Inverse | None  # the model's metric, until the plain one takes over
+    rows: StoredRows | None = None
+    taken_at: Point | None = None
+    stale: bool = True  # whether the rows should be taken anew
+    caution: float = 1.0  # scales the damping
+    overshoot: float = OVERSHOOT
+
+
+@dataclass
+class Restoration:
+    """Rows are measured in units of `sizes`. A point `holds` within `bearable`, and is feasible within `limits`."""
+
+    sizes: Array
+    limits: Array
+    bearable: Array
+    samples: Array | None  # of each row, where rows can be taken per sample. None from the first failed check on
+    room: int  # the most rows that may be stored
+    extent: float  # the length of x
+
+    def distance(self, point: Point) -> float:
+        return norm(self.violations(point) / self.sizes) if point.finite else math.inf
+
+    def holds(self, point: Point) -> bool:
+        return point.finite and bool((abs(self.violations(point)) <= self.bearable).all())
+
+    def is_cheap(self, point: Point) -> bool:
+        """Whether the gradients of the rows that matter take only a few passes."""
+        index = self._working_set(point, np.zeros(point.layout.size))
+        return index is not None and (self.samples is not None or len(index) <= FEW_PULLS)
+
+    def restore(
+        self, point: Point, inverse: Inverse | None, multipliers: Array, too_dear: Callable[[Point], bool]
+    ) -> Point:
+        """The last of a series of ever more feasible points, by Levenberg-Marquardt steps in the model's metric.
+
+        The first round also takes rows with a multiplier up to their boundary, where the objective is lower.
+        Points that are left behind lose their graphs.
+        """
+        split, search = point.layout.equalities, _Search(inverse)
+        pressing = np.where(np.arange(len(multipliers)) < split, 0, multipliers)
+        for count in range(ROUNDS if split else ROUNDS // 2):
+            if (abs(self.violations(point)) <= self.limits / 2).all() and not pressing.any():
+                break
+            former, trial = (
+                point,
+                self._trial(point, search, pressing, search.overshoot * (1 if count else FIRST_SHARE)),
+            )
+            left = self.distance(trial) / (self.distance(point) or math.ulp(0))
+            in_model = search.rows is not None and search.inverse is not None
+            if in_model and count == 0 and too_dear(trial):
+                self._measure(point, search, None)  # where a model is flat its steps may be very long
+            elif trial is not point and left < (1 if split else DETOUR):
+                point, search.stale, hopeless = trial, left > FAST, left > HOPELESS and search.caution > HEAVY
+                search.caution, search.overshoot = search.caution / 2, min(1.0, search.overshoot * (1 + search.stale))
+                if too_dear(point) or hopeless or (search.stale and self.holds(point)):
+                    break
+            elif pressing.any():
+                point = trial if trial.finite and trial.objective < point.objective else point
+            elif self.holds(point) or search.caution > (HEAVY**4 if split else HEAVY):
+                break
+            elif search.taken_at is not point:
+                search.stale = True
+            elif in_model and search.inverse is not None and (not split or search.inverse.free is not None):
+                self._measure(point, search, None)
+            else:
+                search.caution, search.overshoot = 10 * max(search.caution, 0 if split else 1), OVERSHOOT
+            search.stale, pressing = search.stale and not pressing.any(), 0 * pressing
+            if former is not point:
+                former.release()
+            del trial
+        return point
+
+    def _trial(self, point: Point, search: _Search, pressing: Array, overshoot: float) -> Point:
+        """The end of one normal step, or `point` if there is none."""
+        values, distance, split = point.host_constraints, self.distance(point), point.layout.equalities
+        targets = values + self._margins(point, overshoot)
+        if (index := self._working_set(point, pressing)) is None:
+            weights, search.taken_at = upload(1 / self.sizes, point.constraints), point
+            step = conjugate_normal_step(point.recorded(), upload(targets, weights), weights)
+            return _moved(point, self._bounded(point, step / math.sqrt(max(1.0, search.caution))))
+        rows = search.rows
+        if rows is None or (search.taken_at is not point and (search.stale or rows.lacks(index[values[index] > 0]))):
+            cuts = None if rows is None else rows.cuts(len(index), self.room)
+            rows = search.rows = None  # they are as large as the new ones
+            rows = search.rows = self._stored(point.recorded(), index, cuts)
+            search.taken_at = point
+            self._measure(point, search, search.inverse)
+        reach = min(1.0, distance / max(1.0, self.extent)) ** 2
+        damping = max(point.eps, 1e-14, search.caution * reach if split else (search.caution - 1) / HEAVY)
+        trial = _moved(point, self._bounded(point, rows.step(targets[rows.index], pressing[rows.index], damping)))
+        if split and trial is not point and self.distance(trial) > FAST * distance:
+            return self._corrected(trial, rows, HEAVY * damping)
+        return trial
+
+    def _bounded(self, point: Point, step: Tensor | None) -> Tensor | None:
+        """A saturated row has next to no slope, and its linearisation would send x beyond any way back."""
+        if step is None or self.distance(point) <= max(1.0, self.extent):  # the test below waits for the device
+            return step
+        return step.mul_(min(1.0, FARTHEST * max(1.0, largest(point.x)) / (largest(step) or 1.0)))
+
+    def _corrected(self, trial: Point, rows: StoredRows, damping: float) -> Point:
+        """A long step along nearly dependent rows bends the others. Short steps with the same gradients mend those."""
+        for _ in range(CORRECTIONS if trial.finite else 0):
+            falls, before = trial.host_constraints[rows.index], self.distance(trial)
+            trial = min(trial, _moved(trial, rows.step(falls, 0 * falls, damping)), key=self.distance)
+            if self.distance(trial) > MENDING * before:
+                break
+        return trial
+
+    def violations(self, point: Point) -> Array:
+        values, split = point.host_constraints, point.layout.equalities
+        return np.concatenate([values[:split], values[split:].clip(min=0)])
+
+    def _worst(self, point: Point) -> float:
+        return float((point.host_constraints / self.sizes)[point.layout.equalities :].max(initial=0))
+
+    def _margins(self, point: Point, overshoot: float) -> Array:
+        """How far inside each row aims, so that curvature cannot undo the step."""
+        margins = overshoot * self._worst(point) * self.sizes
+        margins[: point.layout.equalities] = 0
+        return margins
+
+    def _working_set(self, point: Point, multipliers: Array) -> Array | None:
+        """All equalities, and the inequalities that are nearer to their boundary than the worst is beyond it."""
+        split, distances = point.layout.equalities, point.host_constraints / self.sizes
+        most = (PULLED_EQUALITIES, PULLED_INEQUALITIES) if self.samples is None else (2 * SAMPLED_ROWS, SAMPLED_ROWS)
+        room = min(most[1], self.room - split)
+        if split > min(most[0], self.room) or np.count_nonzero(distances[split:] > 0) > REPRESENTED * room:
+            return None
+        near = split + np.flatnonzero((distances[split:] > -self._worst(point)) | (multipliers[split:] > 0))
+        index = np.concatenate([np.arange(split), np.sort(near[np.argsort(-distances[near], kind="stable")[:room]])])
+        return index if len(index) else None
+
+    def _free(self, point: Point) -> Tensor | None:
+        if point.parameters.bounds is None:
+            return free_variables(point, point.x)
+        pull = upload(self.violations(point) / self.sizes**2, point.constraints)
+        return free_variables(point, point.gradient(pull, objective=False))
+
+    def _stored(self, point: Point, index: Array, cuts: Tensor | None) -> StoredRows:
+        if (rows := gradients(point, index, self.samples)) is None:
+            self.samples, rows = None, gradients(point, index, None)
+        assert rows is not None
+        return StoredRows(index, rows, self.sizes[index], point.layout.equalities, cuts)
+
+    def _measure(self, point: Point, search: _Search, inverse: Inverse | None) -> None:
+        """The model's metric and bounds disturb the objective least. The plain one takes the shortest steps."""
+        free, shares, search.inverse = self._free(point), point.parameters.relative_lr, inverse
+        assert search.rows is not None
+        if inverse is not None:
+            held = free if free is None or inverse.free is None else free & inverse.free
+            search.rows.measure(lambda rows: inverse.solve(rows, held))
+        else:
+            weights = free if shares is None else shares**2 * (1 if free is None else free)
+            search.rows.measure(lambda rows: rows if weights is None else rows * weights)
+
+
+def _moved(point: Point, step: Tensor | None) -> Point:
+    """`step` is overwritten."""
+    if step is None:
+        return point
+    trial = point.problem.evaluate(point.parameters.project(step.add_(point.x)))
+    short = None if trial.finite else point.parameters.short_of_bounds(point.x, trial.x)
+    return trial if short is None else point.problem.evaluate(short)

@@ -1,0 +1,1 @@
+"""Sequential quadratic programming with exact derivatives, for small and for sparse problems."""
