@@ -30,8 +30,8 @@ CASES = {
 # What is left out, and the values that do it.
 ABLATIONS = {
     "Nothing": {},
-    "Metric": {f"{SOLVER}.metric.Metric.factorised": lambda metric: metric},
-    "Longer steps for vectors": {f"{SOLVER}.metric.VECTOR_SHARE": 1},
+    "Metric": {f"{SOLVER}.moments.Whitening.factorised": lambda metric, *_: metric},
+    "Longer steps for vectors": {"torch_trustnlp.linalg.kronecker.DIAGONAL_SHARE": 1},
     "Settling": {f"{SOLVER}.solver.SETTLING": math.inf, f"{SOLVER}.multipliers.SETTLING": math.inf},
     "Horizon": {f"{SOLVER}.multipliers.HORIZON": 0},
     "Lead": {f"{SOLVER}.averages.Averages.ahead": property(lambda averages: averages.mean)},

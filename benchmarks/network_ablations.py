@@ -28,7 +28,7 @@ NETWORK = "torch_trustnlp.solvers.network"
 RESTORE = Restoration.restore
 # What is left out, and the values that do it.
 ABLATIONS = {
-    "Kronecker factors": {f"{NETWORK}.metric.Whitening.factorised": lambda whitening, power: whitening},
+    "Kronecker factors": {f"{NETWORK}.metric.Whitening.factorised": lambda whitening, *_: whitening},
     "Several moves": {f"{NETWORK}.solver.MOVES": {"quasi-newton": 1, "gauss-newton": 1, "exact": 1}},
     "Further rounds": {f"{NETWORK}.solver.MOST_ROUNDS": 1},
     "Early end of a round": {f"{NETWORK}.descent.LAGGING": 0},

@@ -6,6 +6,7 @@ from ..closure.ledger import Attempts, Batching, Counts, GraphFacts, Kernels, Le
 from ..closure.outputs import Block, Layout
 from ..kkt.conditions import Assessment, Verdict
 from ..kkt.entrywise import Extremes
+from ..linalg.kronecker import Whitening
 from ..options import Options
 from ..regions.drift import Drift
 from ..regions.kept import Kept
@@ -34,6 +35,7 @@ _KINDS = {
         support=Kind(Support, "second_order per_sample_rows"),
         attempts=Kind(Attempts, "tried"),
     ),
+    **dict.fromkeys(("batch metric", "whitening"), Kind(Whitening, "shapes covariances roots")),
     "extremes": Kind(Extremes, "x gradient"),
     "assessment": Kind(
         Assessment, "x objective constraints multipliers bound_forces violation optimality feasible verdict"

@@ -19,6 +19,7 @@ LONG, LONG_PAIRS = 10**5, 6  # vectors beyond the cache make each pair cost band
 # Moves that follow P change the gradient with the covariance HPH. The power 1/2 of it undoes H to the power 2/3, and
 # 3/4 to the power 6/7. Wide layers have too few samples for the stronger one.
 POWER, LONG_POWER = 0.75, 0.5
+FORGETTING, DAMPING = 0.95, 0.02  # for each pair; of the mean eigenvalue
 REFRESH, SETTLED = 5, 40  # pairs between factorisations of the whitening; twice as many once it has seen so many
 
 
@@ -80,12 +81,14 @@ class Metric:
         pairs.add(step, change, curvature)
         self.samples += 1
         if self.is_long:
-            self.whitening = self.whitening.sampled(pairs.newest()[None]) if self.samples % 2 else self.whitening
+            self.whitening = (
+                self.whitening.sampled(pairs.newest()[None], FORGETTING) if self.samples % 2 else self.whitening
+            )
         if self.samples % (period := REFRESH if self.samples <= SETTLED else 2 * REFRESH) == 0:
             if not self.is_long:
                 changes = [pairs.newest(back) for back in range(min(period, pairs.count, len(pairs.steps)))]
-                self.whitening = self.whitening.sampled(torch.stack(changes))
-            self.whitening = self.whitening.factorised(LONG_POWER if self.is_long else POWER)
+                self.whitening = self.whitening.sampled(torch.stack(changes), FORGETTING)
+            self.whitening = self.whitening.factorised(LONG_POWER if self.is_long else POWER, DAMPING)
         return True
 
     def forget(self) -> None:

@@ -8,7 +8,6 @@ import torch
 
 from ...kkt.conditions import Scales
 from ...kkt.products import ProductTest
-from ...linalg.kronecker import Whitening
 from ...linalg.secants import Secants
 from ...storage import Kind, Migration, Saved, Schema
 from ..shared.schema import no_extremes
@@ -24,7 +23,6 @@ _KINDS = {
     ),
     "metric": Kind(Metric, "secants whitening samples damping sketch"),
     "secants": Kind(Secants, "steps changes inverse count"),
-    "whitening": Kind(Whitening, "shapes covariances roots"),
     "gauge": Kind(ProductTest, "scales extremes first_objective shifts extent"),
     "scales": Kind(Scales, "gradient reference gradient_shift sizes constraint_shifts reaches"),
     "pace": Kind(Pace, "passes residuals settled"),

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ...storage import Kind, Migration, Saved, Schema
 from .averages import Averages
-from .metric import Metric
 from .moments import Moments
 from .multipliers import SETTLED, Multipliers
 from .solver import LARGEST_RADIUS, StochasticState
@@ -22,7 +21,6 @@ _KINDS = {
     "stochastic": Kind(StochasticState, "curvature penalty radius first_size largest_lr trust moments tracking"),
     "batch trust": Kind(Trust, "predicted undone ratio tested searching restoring has_edge"),
     "batch moments": Kind(Moments, "batches mean mean_square coherence metric"),
-    "batch metric": Kind(Metric, "shapes covariances roots"),
     "batch tracking": Kind(Tracking, "averages multipliers present clock", roster="tracked"),
     "batch roster": Kind(TrackedRows, "blocks untracked equality counted"),
     "batch averages": Kind(Averages, "ages counts last mean deviation noise"),

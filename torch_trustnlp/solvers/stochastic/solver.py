@@ -19,12 +19,12 @@ from torch import Tensor
 from ...audit.finiteness import undifferentiable_start
 from ...kkt.conditions import Assessment
 from ...linalg.arrays import Array, blank, largest, norm, upload
+from ...linalg.kronecker import Whitening
 from ...linalg.krylov import Operator
 from ...problem.problem import Point
 from ...torch_internals import norm_each
 from ..interface import Solver, Step
 from ..shared.radius import ACCEPTABLE, UnchangedRule
-from .metric import Metric
 from .missing import contain_missing_rows
 from .moments import Moments
 from .multipliers import SETTLING
@@ -87,7 +87,7 @@ class StochasticSolver(Solver):
             first_size=size,
             largest_lr=0.0,
             trust=Trust(),
-            moments=Moments.empty(point.x, Metric.for_tensors(point.parameters.tensors)),
+            moments=Moments.empty(point.x, point.parameters.tensors),
             tracking=Tracking.empty(),
         )
 
@@ -195,14 +195,14 @@ def _probe(point: Point, row: int) -> Array:
     return sums
 
 
-def _confined(metric: Metric, point: Point, gradient: Tensor) -> Operator:
+def _confined(metric: Whitening, point: Point, gradient: Tensor) -> Operator:
     """The metric with each group's share of the region, and without the entries that a bound blocks. In place."""
     shares, blocked = point.parameters.relative_lr, point.parameters.blocked(point.x, gradient)
     if blocked is None:
-        return metric.times if shares is None else lambda vector: metric.times(vector).mul_(shares)
+        return metric.apply_ if shares is None else lambda vector: metric.apply_(vector).mul_(shares)
     free = ~blocked
     outer = free if shares is None else shares * free
-    return lambda vector: metric.times(vector.mul_(free)).mul_(outer)
+    return lambda vector: metric.apply_(vector.mul_(free)).mul_(outer)
 
 
 @dataclass(eq=False)
