@@ -160,7 +160,7 @@ def test_rows_of_single_samples_are_told_from_means_whatever_their_number(rows, 
     inputs, group = torch.randn(32, 3), nn.functional.one_hot(torch.randint(32, (32,)), 32).float()
     optimizer = TrustRegionNLP(model.parameters(), stochastic=True)
     optimizer.step(lambda: ((out := model(inputs)).square().mean(), None, rows(out, group)))
-    assert optimizer._run.state.tracking.roster.untracked == (("g",) if per_sample else ())
+    assert optimizer._run.state.tracking.tracked.untracked == (("g",) if per_sample else ())
 
 
 def test_only_the_two_sides_of_a_band_are_mirrors():

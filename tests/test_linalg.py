@@ -130,8 +130,8 @@ def test_whitening_lowers_the_condition_of_a_kronecker_hessian():
     left, right = torch.logspace(0, 1, 4), torch.logspace(0, 1, 5)
     hessian, whitening = torch.outer(left, right).flatten(), Whitening([(4, 5)])
     for _ in range(20):
-        whitening = whitening.sampled(hessian * torch.randn(5, 20))
-    metric = whitening.factorised(0.5)(torch.eye(20))
+        whitening = whitening.sampled(hessian * torch.randn(5, 20), 0.95)
+    metric = whitening.factorised(0.5, 0.02)(torch.eye(20))
     torch.testing.assert_close(metric, metric.T)
     values = torch.linalg.eigvals(metric * hessian).real
     assert 0 < values.max() / values.min() < 15
@@ -143,7 +143,7 @@ def test_a_long_side_follows_its_leading_directions_and_its_diagonal(units):
     estimate = covariance.empty(torch.zeros(200, 100), room=20_000)
     for _ in range(40):
         estimate = covariance.accumulated(estimate, units * mixing @ torch.randn(204, 100), 1.0, 0.95)
-    root, identity = covariance.inverse_root(estimate, 2.0), torch.eye(200)
+    root, identity = covariance.inverse_root(estimate, 2.0, 0.03, 0.5), torch.eye(200)
     matrix = covariance.from_left(root, identity)
     assert estimate.numel() < 200 * 20
     torch.testing.assert_close(matrix, covariance.from_right(identity.clone(), root))
@@ -160,7 +160,7 @@ def test_whitening_stays_positive_definite_on_samples_of_low_rank(rank):
     whitening = Whitening([(150, 130)])
     sample = (torch.randn(150, rank) @ torch.randn(rank, 130)).flatten()
     for _ in range(10):
-        whitening = whitening.sampled(sample[None]).factorised(0.75)
+        whitening = whitening.sampled(sample[None], 0.95).factorised(0.75, 0.02)
     for vector in (sample + 1e-3, torch.randn(150 * 130)):
         assert 0 < vector @ whitening(vector[None].clone())[0] < torch.inf
 

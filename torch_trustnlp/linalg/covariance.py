@@ -13,7 +13,6 @@ from .arrays import MAPPED_BYTES, irregular
 
 FULL_SIDE = 128  # beyond this a full matrix would cost as much as the layer itself
 RANK = 16  # a layer's inputs and errors lie mostly in a few directions; following more gains little
-DAMPING = 0.03  # of the mean eigenvalue: it limits the stretch of directions that have not been seen
 
 
 def empty(matrix: Tensor, room: int) -> Tensor:
@@ -42,9 +41,7 @@ def diagonal(covariance: Tensor) -> Tensor:
     return covariance.diagonal() if _is_full(covariance) else covariance[:, 0]
 
 
-def inverse_root(
-    covariance: Tensor, scale: Tensor | float = 1.0, damping: float = DAMPING, power: float = 0.5
-) -> Tensor:
+def inverse_root(covariance: Tensor, scale: float, damping: float, power: float) -> Tensor:
     """Of the covariance over its mean eigenvalue, times `scale`. A tall result [d, V] stands for diag(d) - VV'."""
     mean = diagonal(covariance).mean()
     relative = (covariance / mean).nan_to_num(0, 0, 0)

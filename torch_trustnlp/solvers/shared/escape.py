@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import chain, product
 
 import torch
@@ -14,7 +15,7 @@ from ...kkt.probes import probed
 from ...linalg.arrays import largest, norm
 from ...problem.problem import Point
 from ..interface import EvaluatedStep
-from .normal import conjugate_normal_step
+from .normal import conjugate_normal_step, diagonal_metric
 
 RANDOM_PROBES = 6  # for points where the curvature vanishes too, such as xyz = 1 at the origin
 PROBE_LENGTHS = (1.0, 0.1, 0.01)  # relative to max(1, |x|)
@@ -168,5 +169,7 @@ def _leaps(point: Point, weights: Tensor) -> Iterator[Tensor]:
     columns = probed(lambda mix: point.gradient(mix, objective=False), weights * (violations != 0), RANDOM_PROBES)
     scales = (1 / columns).nan_to_num(0, 0, 0).to(point.x.dtype)
     for iterations in (1, LEAP_ITERATIONS):
-        step = conjugate_normal_step(point, point.constraints, weights, iterations, scales)
+        step = conjugate_normal_step(
+            point, point.constraints, weights, partial(diagonal_metric, point, scales), iterations
+        )
         yield from (length * step for length in LEAP_LENGTHS if step.any() and step.isfinite().all())

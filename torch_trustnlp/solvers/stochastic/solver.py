@@ -24,11 +24,11 @@ from ...linalg.krylov import Operator
 from ...problem.problem import Point
 from ...torch_internals import norm_each
 from ..interface import Solver, Step
+from ..shared.normal import conjugate_normal_step
 from ..shared.radius import ACCEPTABLE, UnchangedRule
 from .missing import contain_missing_rows
 from .moments import Moments
 from .multipliers import SETTLING
-from .normal import bent
 from .samples import is_per_sample
 from .tracking import Tracking, gradient_sums, is_due
 from .trust import RatioTest, Trust
@@ -36,6 +36,8 @@ from .trust import RatioTest, Trust
 # A radius is a root mean square over the entries of x, and these two are shares of that of x itself.
 FIRST_RADIUS = 1e-4  # a fraction of the step at the smallest learning rates in use
 LARGEST_RADIUS = 0.2  # for a loss with no curvature to show, such as a policy's surrogate
+SEARCHES = 3  # of a normal step. Each costs two passes, and the next batch has other rows anyway
+FORCING = 0.1  # the share of the violation that it may leave to the next steps
 ENTRY_LIMIT = 5.0  # radii that a single entry may move: a small tensor could otherwise take the whole region
 
 
@@ -122,7 +124,7 @@ class StochasticSolver(Solver):
         rate = radius / (max(math.sqrt(state.moments.mean_square), length / entries) or 1.0)
         step, length = direction.mul_(-rate).clamp_(-ENTRY_LIMIT * radius, ENTRY_LIMIT * radius), rate * length
         if batch.untracked.any() and radius:
-            step = bent(step, point, upload(batch.untracked, point.constraints), metric)
+            step += _normal_step(batch, step, metric)
             length = min(full := norm(step), radius * entries)
             step *= length / (full or 1.0)
         parameters.add_decay(step, point.x, radius)
@@ -181,6 +183,16 @@ class StochasticSolver(Solver):
 
 def _size(x: Tensor) -> float:
     return norm(x) / math.sqrt(len(x))
+
+
+def _normal_step(batch: Batch, step: Tensor, metric: Operator) -> Tensor:
+    """From the end of `step`, for the rows that belong to this batch alone, and so can have no multipliers."""
+    point = batch.point
+    values, rows = (
+        (point.constraints + point.push(step)).nan_to_num(0, 0, 0),
+        upload(batch.untracked, point.constraints),
+    )
+    return conjugate_normal_step(point, values, rows, lambda gradient: metric(gradient.clone()), SEARCHES, FORCING)
 
 
 def _gradient(point: Point, weights: Array) -> Tensor:
