@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.arrays import Array
+from ..linalg.arrays import DOUBLE_BYTES, Array
 from ..options import require_number
 from ..result import Status
 from ..run.limits import DEFAULT_MAX_ITER
@@ -81,7 +81,7 @@ def solve(
 
 
 def _dense_bytes(program: Program, size: int) -> int:
-    return 8 * DENSE_COPIES * size * (size + program.layout.size)
+    return DOUBLE_BYTES * DENSE_COPIES * size * (size + program.layout.size)
 
 
 def _hand_over(program: Program, instances: Instances, starts: Tensor, outcome: FlatSolutions, limits: Budget) -> Array:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..kkt.conditions import NEAR, OPTIMALITY, ROUNDING, STATIONARY, WILD, Scales, Tolerances
-from ..kkt.entrywise import FORMER, NOISE_MARGIN, settling
+from ..kkt.conditions import FARTHEST_POWER, FORMER, NEAR, OPTIMALITY, ROUNDING, STATIONARY, WILD, Scales, Tolerances
+from ..kkt.entrywise import NOISE_MARGIN, settling
 from ..kkt.verdicts import UNBOUNDED_FALL
 from ..linalg.arrays import EPS
 from .batch import Batched, positive, top, total
@@ -87,7 +87,7 @@ def assess(
 
     # Huge multipliers inflate the Hessian, and that must not pass for rounding.
     pulls = multipliers.abs() * sizes
-    tame, farthest = top(pulls) < WILD * gradient.maximum(history.reference), program.eps**-0.4
+    tame, farthest = top(pulls) < WILD * gradient.maximum(history.reference), program.eps**-FARTHEST_POWER
     shift = top(bends.times(extent.clamp(max=farthest))) * tame
     scale = gradient_scale(gradient, FORMER * history.reference, shift, tolerances)
     slack = (-at.rows - limits).clamp(min=0)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..closure.graph import Survey, survey
-from ..linalg.arrays import norm
+from ..closure.nesting import QUOTED
+from ..linalg.arrays import SUM_ERRORS, norm
 from ..problem.derivatives import NoSecondDerivativeError
 from ..problem.problem import Point, nearby_point
 from ..problem.sample_rows import has_layers
@@ -78,8 +79,8 @@ def audit_flat_rows(point: Point, flat: Tensor) -> None:
     nearby = nearby_point(point)
     if nearby.finite:
         # A smooth row changes by the square of the probe's length or less; rounding must not count as a change.
-        moved = (nearby.constraints - point.constraints).abs() > 16 * point.eps * point.constraints.abs()
-        for row in (flat & moved).nonzero().flatten()[:8].tolist():
+        moved = (nearby.constraints - point.constraints).abs() > SUM_ERRORS * point.eps * point.constraints.abs()
+        for row in (flat & moved).nonzero().flatten()[:QUOTED].tolist():
             unit = torch.zeros_like(point.constraints).index_fill_(0, flat.new_tensor(row, dtype=torch.long), 1)
             if not nearby.gradient(unit, objective=False).any():
                 raise _cut_off(f"constraint {point.layout.row_name(row)}")
@@ -113,5 +114,5 @@ def _check_second_derivative(point: Point) -> None:
     change = nearby.gradient(weights) - gradient
     predicted = (point.hessian(weights)(step) + nearby.hessian(weights)(step)) / 2
     error, size, noise = norm(change - predicted), norm(change), norm(gradient)
-    if error > MISMATCH * size + 64 * point.eps * noise:
+    if error > MISMATCH * size + SUM_ERRORS * point.eps * noise:
         raise NoSecondDerivativeError("Hessian products disagree with finite differences")

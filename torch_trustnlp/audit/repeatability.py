@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ..linalg.arrays import SUM_ERRORS
 from ..problem.problem import Point
 
 DRIFT = 2 / 3  # the power of eps beyond which a change between calls is not rounding, even in sums that cancel
@@ -24,5 +25,5 @@ def is_repeatable(point: Point) -> bool:
 
 def same_values(point: Point, objective: float, change: float) -> bool:
     """Whether another objective, and constraints that differ by `change`, are equal but for the order of a sum."""
-    slack, scale = 64 * point.eps, max(point.figures.magnitude, min(1, abs(objective)))
+    slack, scale = SUM_ERRORS * point.eps, max(point.figures.magnitude, min(1, abs(objective)))
     return abs(point.objective - objective) <= slack * abs(objective) and change <= slack * scale

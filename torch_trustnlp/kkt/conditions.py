@@ -15,7 +15,7 @@ from ..result import Status
 
 # About the square root of the rounding error, which is how well values can locate a minimum.
 OPTIMALITY = {True: 1e-8, False: 1e-4}  # keyed by: is everything float64?
-FEASIBILITY = {True: 1e-9, False: 5e-6}
+FEASIBILITY = {True: 1e-9, False: 5e-6}  # rows converge faster than that; for float32, forty roundings
 # Where no step can make further progress, default tolerances give way by these factors.
 LAST_RESORT_OPTIMALITY = {True: 100.0, False: 10.0}
 LAST_RESORT_FEASIBILITY = {True: 10.0, False: 2.0}
@@ -29,6 +29,7 @@ WILD = 1e3  # a multiplier that pulls this much harder than the objective comes 
 NEAR = 1e-2  # rows within this relative distance of their boundary may carry a multiplier in the KKT test
 DEGENERATE = {True: 1e-6, False: 1e-3}  # active gradients that cancel this well leave no finite multipliers
 STATIONARY = 1e-3  # the share of the violation that a step of unit length could remove, to first order
+FORMER = 0.01  # the share of its former size that a gradient is still compared with: two more digits cost a step
 
 
 class Verdict(NamedTuple):
@@ -97,7 +98,7 @@ class Tolerances:
     def gradient_scale(self, scales: Scales) -> float:
         """The objective's gradient. Where that vanishes: its former size up to 1, or the size of its rounding."""
         rounding = ROUNDING * self.eps * scales.gradient_shift / max(OPTIMALITY[self.double], self.options.tol or 0.0)
-        return max(scales.gradient, min(1.0, max(scales.reference, 0.01 * scales.gradient_shift)), rounding) or 1.0
+        return max(scales.gradient, min(1.0, max(scales.reference, FORMER * scales.gradient_shift)), rounding) or 1.0
 
     def limits(self, scales: Scales) -> Tensor:
         """The violation that each row may have: less for rows in small units, more where rounding demands it."""

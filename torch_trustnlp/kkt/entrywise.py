@@ -15,12 +15,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.arrays import EPS, largest
+from ..linalg.arrays import EPS, SOLVE_ERRORS, largest
 from ..problem.problem import Point
-from .conditions import ROUNDING, Assessment, Scales, Tolerances, room_for
+from .conditions import FORMER, ROUNDING, Assessment, Scales, Tolerances, room_for
 
-FORMER = 0.01  # the share of its largest value so far that a gradient entry is still compared with
-SETTLED = 1e-3
+SETTLED = 1e-3  # Newton's next step would be its square, which is the loosest tolerance in float64
 NOISE_PROBES, NOISE_MARGIN = 3, 10.0  # a few draws underestimate the largest rounding error
 
 
@@ -74,7 +73,7 @@ class EntrywiseTest:
             return assessment
         # A multiplier that should be zero is rounding instead, and may be all that there is in some entry.
         pulls = supported.abs() * scales.sizes / tolerances.gradient_scale(scales)
-        residuals += [self._unblocked(supported * (pulls > floor)) for floor in (1e3 * point.eps, allowed)]
+        residuals += [self._unblocked(supported * (pulls > floor)) for floor in (SOLVE_ERRORS * point.eps, allowed)]
         terms = torch.maximum(terms, NOISE_MARGIN * _rounding(point, supported) / allowed)
         imbalance = min(largest(_share(residual, terms)) for residual in residuals)
         if imbalance <= allowed:
@@ -85,7 +84,7 @@ class EntrywiseTest:
         """Marks the variables that began at their solution 0, and only ever held the rounding of steps in others."""
         share, extents = NOISE_MARGIN * ROUNDING * (self.point.eps if tolerances.last_resort else EPS), self.extremes.x
         stakes = abs(self.point.objective) + abs(self.first_objective - self.point.objective)
-        return (self.curvatures * extents <= share**2 * stakes) & (extents <= 100 * share * extents.max())
+        return (self.curvatures * extents <= share**2 * stakes) & (extents <= share / FORMER * extents.max())
 
     def _unblocked(self, multipliers: Tensor) -> Tensor:
         """Each entry's magnitude, less what the bound that it points to may carry."""

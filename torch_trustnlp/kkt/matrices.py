@@ -13,11 +13,10 @@ from ..linalg.arrays import Array, largest, to_device, to_host
 from ..linalg.matrices import Matrix, magnitudes
 from ..problem.matrices import Matrices
 from ..problem.problem import Point
-from .conditions import FARTHEST_POWER, NEAR, SINGULAR, WILD, Assessment, Scales, Tolerances, kkt_test
+from .conditions import FARTHEST_POWER, FORMER, NEAR, SINGULAR, WILD, Assessment, Scales, Tolerances, kkt_test
 from .entrywise import EntrywiseTest, Extremes
 
 Noise = Array | float
-FURTHER = 0.01  # of the first gradient: Newton steps gain two more digits for next to nothing
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class MatrixTest:
         slopes, shift = magnitudes(local.jacobian), self.gradient_shift if knows_curvature else self.reference
         rows = np.maximum(self.sizes, local.slopes), slopes @ abs(local.x), slopes @ to_host(self.extremes.x)
         on_device = to_device(np.stack(rows), point.constraints)
-        return Scales(largest(local.gradient), FURTHER * self.reference, shift, *on_device)
+        return Scales(largest(local.gradient), FORMER * self.reference, shift, *on_device)
 
     def test(
         self, point: Point, local: Matrices, multipliers: Array, scales: Scales, tolerances: Tolerances, noise: Noise

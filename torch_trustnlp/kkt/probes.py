@@ -12,10 +12,12 @@ from ..audit.finiteness import undifferentiable_start
 from ..audit.origin import audit_flat_rows
 from ..linalg.arrays import norm, normal_like
 from ..problem.problem import Point
+from .conditions import NEAR
 
 PROBES = 4  # E (Jv)² is the squared length of each row; four draws give it within a factor of two or so
 MORE_PROBES = 16  # where the rows of a block are in units that differ by more than that noise
 MIXED_UNITS = 0.8  # the standard deviation of log(length) in such a block; noise alone gives 0.4
+SPREAD, MORE_SPREAD = 4.0, 1.2  # rows this close to their block's median differ by the probes' noise, and share it
 
 
 def probed(product: Callable[[Tensor], Tensor], sizes: Tensor, draws: int = 2) -> Tensor:
@@ -47,11 +49,11 @@ def row_sizes(point: Point, push: Callable[[Tensor], Tensor]) -> Tensor:
     if any(_is_mixed(lengths[block.rows]) for block in point.layout.blocks):
         lengths = probed(push, torch.ones_like(point.x), MORE_PROBES)
     audit_flat_rows(point, lengths == 0)
-    sizes = torch.maximum(lengths, 1e-2 * point.constraints.abs() / max(1.0, norm(point.x)))
+    sizes = torch.maximum(lengths, NEAR * point.constraints.abs() / max(1.0, norm(point.x)))
     for block in point.layout.blocks:
         rows = sizes[block.rows]
         typical = torch.where(rows > 0, rows, torch.nan).nanmedian().nan_to_num(1.0) if len(rows) else rows
-        spread = 1.2 if _is_mixed(rows) else 4.0  # rows this close to the median differ by noise, and share its size
+        spread = MORE_SPREAD if _is_mixed(rows) else SPREAD
         rows.copy_(torch.where(rows > 0, typical.clamp(rows / spread, rows * spread), typical))
     return sizes
 

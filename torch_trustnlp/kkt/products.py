@@ -23,6 +23,7 @@ from .verdicts import unbounded
 
 FLAT = 100.0  # times the size of x: the distance that `row_sizes` gives a violated row with no slope
 SEARCH = 100  # products spent on looking for a way off a stationary point of the violation
+FALLEN = 1e6  # just below the least UNBOUNDED_FALL, so that the scales are measured in time for that verdict
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class ProductTest:
         if not assessment.verdict and assessment.feasible and scales.gradient == 0:  # a constant objective
             plain = kkt_test(point, gradient := point.gradient(), multipliers := 0 * multipliers, scales, tolerances)
             assessment = plain if plain.verdict else assessment
-        fallen = self.first_objective - point.objective > 1e6 * (abs(self.first_objective) + scales.reference) > 0
+        fallen = self.first_objective - point.objective > FALLEN * (abs(self.first_objective) + scales.reference) > 0
         if assessment.verdict:
             own, push, bends = point.gradient(), rates(point), self._bends(point, multipliers, tolerances.options)
             if not tolerances.last_resort:
@@ -107,7 +108,7 @@ class ProductTest:
         gradient, distance = point.gradient(distances * weights, objective=False), norm(distances)
         room, extent = room_for(point, gradient), max(1.0, norm(point.x))
         slope = norm(gradient if room is None else gradient * (room > 0))
-        return slope <= STATIONARY * distance * min(FLAT, distance / extent + 1e-2)
+        return slope <= STATIONARY * distance * min(FLAT, distance / extent + 1 / FLAT)
 
     def escape(self, point: Point, weights: Tensor, land: Callable[[Point], Point | None]) -> Step | None:
         violations, hints = point.layout.violations(point.constraints), []

@@ -6,21 +6,24 @@ from torch import Tensor
 
 from ..audit.finiteness import nan_gradient_ahead
 from ..audit.repeatability import is_repeatable
-from ..closure.nesting import listed
-from ..linalg.arrays import largest
+from ..closure.nesting import QUOTED, listed
+from ..linalg.arrays import SUM_ERRORS, largest
 from ..problem.problem import Point
 from ..result import Status
-from .conditions import Assessment, Scales, Tolerances
+from .conditions import STATIONARY, Assessment, Scales, Tolerances
 
 UNBOUNDED_FALL = {True: 1e15, False: 1e7}  # a fall after which the first objective is lost in rounding
+STALLED_FALL = 0.6  # the power of that which is enough for a run that can take no further step
 
 
 def unbounded(assessment: Assessment, point: Point, first: float, scales: Scales, tolerances: Tolerances) -> Assessment:
     """Add the verdict if a feasible objective has fallen past all measure from `first`."""
-    fall = UNBOUNDED_FALL[tolerances.double] ** (0.6 if tolerances.last_resort else 1) * (abs(first) + scales.reference)
+    fall = UNBOUNDED_FALL[tolerances.double] ** (STALLED_FALL if tolerances.last_resort else 1) * (
+        abs(first) + scales.reference
+    )
     if assessment.verdict or not first - assessment.objective > fall > 0:
         return assessment
-    limits = tolerances.limits(scales) + 100 * tolerances.eps * scales.constraint_shifts
+    limits = tolerances.limits(scales) + SUM_ERRORS * tolerances.eps * scales.constraint_shifts
     if (point.layout.violations(point.constraints).abs() > limits).any():
         return assessment
     return assessment.ending(
@@ -34,8 +37,8 @@ def infeasible(assessment: Assessment, point: Point, weights: Tensor) -> Assessm
     """Definitions 4.1 and 4.3. The rows in conflict are those that are violated where the violation is least."""
     violations = point.layout.violations(point.constraints)
     shares = violations.abs() * weights
-    rows = shares.topk(min(8, len(shares))).indices.tolist()
-    threshold = 1e-3 * largest(shares)
+    rows = shares.topk(min(QUOTED, len(shares))).indices.tolist()
+    threshold = STATIONARY * largest(shares)
     names = [f"{point.layout.row_name(row)} = {float(violations[row]):.3g}" for row in rows if shares[row] > threshold]
     if (more := int((shares > threshold).sum()) - len(names)) > 0:
         blocks = [block.name for block in point.layout.blocks if largest(shares[block.rows]) > threshold]

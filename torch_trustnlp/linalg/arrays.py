@@ -19,6 +19,10 @@ Vector = TypeVar("Vector", Array, Tensor)
 EPS = float(np.finfo(np.float64).eps)
 MAPPED_BYTES = 2**25  # glibc never keeps a freed block of this size for reuse
 ALIGNMENT = 64  # bytes, as of torch's own tensors: the order of a sum may depend on it
+# Rounding errors that a result may have gathered: in a long sum of any order, and in the solution of a linear system.
+SUM_ERRORS, SOLVE_ERRORS = 64, 1e3
+DOUBLE_BYTES = 8
+CACHED = 10**4  # entries: a copy of more leaves the cache
 
 
 def to_host(tensor: Tensor) -> Array:
@@ -111,7 +115,7 @@ def largest(values: Array | Tensor) -> float:
         return 0.0
     if not isinstance(values, Tensor):
         return float(abs(values).max())
-    if values.numel() > 10**4:  # one pass, and no copy
+    if values.numel() > CACHED:  # one pass, and no copy
         least, most = torch.aminmax(values)
         return abs(float(torch.maximum(-least, most)))  # never -0.0
     return float(values.abs().max())

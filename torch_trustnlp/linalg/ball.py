@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from .arrays import EPS, Array, norm
+from .arrays import EPS, SOLVE_ERRORS, Array, norm
 
 SECULAR_ITERATIONS = 50  # Newton's method on the secular equation needs about five
-BOUNDARY_TOLERANCE = 1e-12
+BOUNDARY_TOLERANCE = 1e-12  # Newton's method doubles the digits, so these cost one more iteration than six
 
 
 class BallSolution(NamedTuple):
@@ -26,7 +26,7 @@ def solve_ball(hessian: Array, gradient: Array, radius: float) -> BallSolution:
         return BallSolution(np.zeros(len(gradient)), 0.0)
     # Cholesky is faster than eigh, and unlike it loses nothing to badly scaled variables.
     factor, step, failed = lapack.dposv(hessian, -gradient)
-    if not failed and norm(step) <= radius and (factor.diagonal() ** 2 > 1e3 * EPS * hessian.diagonal()).all():
+    if not failed and norm(step) <= radius and (factor.diagonal() ** 2 > SOLVE_ERRORS * EPS * hessian.diagonal()).all():
         return BallSolution(step, 0.0)
     values, vectors = np.linalg.eigh(hessian)
     values[abs(values) <= len(values) * EPS * max(-values[0], values[-1])] = 0
@@ -51,7 +51,7 @@ def _solve_diagonal(values: Array, gradient: Array, radius: float) -> BallSoluti
     floor = max(0.0, -float(values[0]))
     values = values + floor
     flat = values == 0
-    if norm(gradient[flat]) <= 1e3 * EPS * norm(gradient):
+    if norm(gradient[flat]) <= SOLVE_ERRORS * EPS * norm(gradient):
         gradient, values = np.where(flat, 0, gradient), np.where(flat, 1, values)
         step = -gradient / values
         if (length := norm(step)) <= radius:

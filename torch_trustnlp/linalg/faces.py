@@ -13,7 +13,7 @@ from .interior import QuadraticProgram, Solution
 from .saddle import Saddle
 
 RIGID = 1e20  # the weight of a variable that is held, and the softness of a row that is ignored
-ACCURACY = 1e-8
+ACCURACY = 1e-8  # of a solve: that of the KKT test, which its step is meant to pass
 SLACK = 1e-6  # of the step: how far it may cross a row that is not held
 ROUNDING = 1e-11  # of the largest force. A wrong sign does not shrink with the step, and would block the KKT test
 SHRINKING = 0.5  # the share of its wrong guesses that each face may leave

@@ -7,11 +7,12 @@ from typing import Protocol
 
 import numpy as np
 
-from .arrays import EPS, Array, Vector, norm
+from .arrays import EPS, SUM_ERRORS, Array, Vector, norm
 from .ball import least_squares_ball, solve_ball
 
 NEWTON_ITERATIONS = 40  # each may move many rows across their hinge; a handful is usual
-ROUNDING = 100 * EPS
+ROUNDING = SUM_ERRORS * EPS
+LIFT = 1.01  # times the most negative eigenvalue: just enough to be definite
 
 
 def segment_minimum(slope: float, curvature: float, offsets: Vector, rates: Vector, limit: float) -> float:
@@ -65,7 +66,7 @@ class Quadratic:
     def minimise_with(self, rows: Array, offsets: Array, radius: float, near: Array | None) -> Array:
         hessian, gradient = self.hessian + rows.T @ rows, self.gradient + offsets @ rows
         if near is not None:
-            lift = 1.01 * max(0.0, -np.linalg.eigvalsh(hessian)[0])
+            lift = LIFT * max(0.0, -np.linalg.eigvalsh(hessian)[0])
             hessian, gradient = hessian + lift * np.eye(len(near)), gradient - lift * near
         return solve_ball(hessian, gradient, radius).step
 
@@ -97,7 +98,7 @@ def minimise_hinged(smooth: Smooth, rows: Array, offsets: Array, radius: float, 
         active = values > 0
         target = smooth.minimise_with(rows[active], offsets[active], radius, None)
         reached = offsets + rows @ target
-        if not (((reached > 0) != active) & (abs(reached) > 64 * EPS * abs(offsets))).any():
+        if not (((reached > 0) != active) & (abs(reached) > SUM_ERRORS * EPS * abs(offsets))).any():
             return target
         fraction = segment_minimum(*smooth.along(point, target - point), values, reached - values, 1.0)
         if fraction == 0:  # the piece is not convex, and its minimiser lies beyond a rise

@@ -8,6 +8,7 @@ and the result is a local minimiser. The program is solved only as accurately as
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,12 +18,17 @@ from .arrays import EPS, Array, largest, norm
 from .matrices import Matrix
 from .saddle import Saddle
 
-ITERATIONS = 80
-FIRST_SHIFT, SHIFT_GROWTH, SHIFT_DECAY, LARGEST_SHIFT = 1e-4, 8.0, 3.0, 1e16  # against the largest entry of H
+ITERATIONS = 80  # a bound on one step's time: a solve takes about ten
+# The correction of inertia, against the largest entry of H (Wächter and Biegler, 2006, section 3.1).
+FIRST_SHIFT, SHIFT_GROWTH, SHIFT_DECAY = 1e-4, 8.0, 3.0
+LEAST_SHIFT, LARGEST_SHIFT = 1e-10, 1e16
+WIDEST_MARGIN, NARROWEST_MARGIN = 0.01, 1e-4  # of the way to the boundary, which a stride leaves (the same, (8))
 RELAXATION = 1e-3  # of a usual slack, for a row on its boundary. More misleads rows such as second differences
 REFINED = 1e-4  # the relative residual of a Newton system
 NOTHING = 1e-10  # the share of the squared violation that soft rows may keep in any case
 STUCK = 3.0  # strides in sum that do not halve the rows' residual: the rows conflict, to working precision
+MET = 1e-3  # of the first violation: the next step removes the rest
+LOST = 1e-7  # of a step or of a sum, to the regularised factorisation
 
 
 class Attempt(NamedTuple):
@@ -127,7 +133,7 @@ class _Path:
             np.full(len(self.multipliers), self.program.softness),
         )
         dual[split:] += 1 / stiffness[self._rows]
-        self.shift = self.shift / SHIFT_DECAY if self.shift > 1e-6 * FIRST_SHIFT * self._bend else 0.0
+        self.shift = self.shift / SHIFT_DECAY if self.shift > LEAST_SHIFT * self._bend else 0.0
         while not self.saddle.factorise(primal + self.shift, dual):
             self.shift = self.shift * SHIFT_GROWTH or FIRST_SHIFT * self._bend
             if self.shift > LARGEST_SHIFT * self._bend:
@@ -146,7 +152,9 @@ class _Path:
         primal, dual = self._reaches(direction, 2.0)
         if not np.isfinite(norm(direction.step) + norm(direction.multipliers)):
             return 0.0
-        primal, dual = (min(1.0, (1 - min(0.01, max(left, 1e-4))) * reach) for reach in (primal, dual))
+        primal, dual = (
+            min(1.0, (1 - min(WIDEST_MARGIN, max(left, NARROWEST_MARGIN))) * reach) for reach in (primal, dual)
+        )
         self._previous, before = (self.slacks, self.forces), self.value if self.feasible else np.inf
         self.step, self.slacks = self.step + primal * direction.step, self.slacks + primal * direction.slacks
         self.multipliers = self.multipliers + dual * direction.multipliers
@@ -169,18 +177,18 @@ class _Path:
         """Farkas: the multipliers' combination of hard rows is positive all over the box."""
         program = self.program
         least = np.minimum(self._pull * program.lower, self._pull * program.upper).sum()
-        margin = 1e-6 * abs(self.multipliers) @ abs(program.values)
+        margin = 10 * LOST * abs(self.multipliers) @ abs(program.values)
         proved = bool(self.multipliers @ program.values + least > margin)
         return not (program.softness or self.feasible) and (proved or self._stuck > STUCK)
 
-    def is_solved(self, accuracy: float, finest: float = 1e-4) -> bool:
+    def is_solved(self, accuracy: float, finest: float = REFINED) -> bool:
         program, gap = self.program, float(self.slacks @ self.forces)
         if program.softness:
             first, model = self._violation**2 / (2 * program.softness), self.value
             model += self._left**2 / (2 * program.softness)
             if 0 <= model <= NOTHING * first:
                 return True
-            stakes = min(first - model, abs(model)) + 1e-8 * first
+            stakes = min(first - model, abs(model)) + math.sqrt(EPS) * first
         else:
             stakes = abs(self.value) + abs(self.step @ self._bent) / 2
             accuracy = min(accuracy, max(largest(self.step), finest))
@@ -203,7 +211,7 @@ class _Path:
         self._equalities = rows[:split]
         self._inequalities = np.concatenate([rows[split:], program.lower - self.step, self.step - program.upper])
         infeasibility = norm(self._equalities) + norm(self._inequalities.clip(min=0))
-        self.feasible = infeasibility <= 1e-3 * self._violation + 1e-7 * norm(self.step) + EPS
+        self.feasible = infeasibility <= MET * self._violation + LOST * norm(self.step) + EPS
         self._inequalities += self.slacks
         self._gain = np.inf
 

@@ -12,10 +12,10 @@ from torch import Tensor
 Operator = Callable[[Tensor], Tensor]
 Dot = Callable[[Tensor, Tensor], float]
 
-MAX_PRODUCTS = 250
+MAX_PRODUCTS = 250  # a bound on one step's time: the two tests below end nearly every solve
 FORCING = 0.02  # the residual that ends a solve, relative to the first
 DIMINISHING = 0.1  # or the last iteration's share of the decrease, relative to the average one (Nash and Sofer, 1990)
-WAYPOINTS = 3
+WAYPOINTS, APART = 3, 9  # iterates that are kept for a smaller radius, and their ratio in length: two rejections
 
 
 class Ray(NamedTuple):
@@ -65,7 +65,7 @@ def truncated_cg(
         gain = stride * (energy - stride * curvature / 2)
         value -= gain
         slope = float(gradient @ point)
-        if len(path) > 1 and length < 9 * path[-2][0]:
+        if len(path) > 1 and length < APART * path[-2][0]:
             path.pop()
         path = [*path[:1], *path[1:][2 - WAYPOINTS :], (length, Ray(point, slope, 2 * (value - slope)))]
         if outside:

@@ -19,7 +19,7 @@ from .arrays import Array, norm
 from .matrices import Matrix, row_indices, squares
 
 PRIMAL_FLOOR, DUAL_FLOOR = 1e-10, 1e-12  # against entries of size 1. Below these, rounding spoils the pivots' signs
-REFINEMENTS = 12
+REFINEMENTS, GAINED = 12, 0.9  # they end as soon as one leaves more than this share of the error
 
 
 class Saddle(ABC):
@@ -58,7 +58,7 @@ class Saddle(ABC):
             direction, image = direction / length, image / length
             stride = residual @ image
             residual, error, before = residual - stride * image, norm(residual - stride * image), error
-            if not error < 0.9 * before:  # what is left is rounding, or lies outside the range of dependent rows
+            if not error < GAINED * before:  # what is left is rounding, or lies outside the range of dependent rows
                 break
             solution = solution + stride * direction
             pairs.append((direction, image))

@@ -8,7 +8,7 @@ from scipy.optimize import lsq_linear, nnls
 
 from .arrays import Array, largest, norm
 
-EXCHANGES = 20
+EXCHANGES = 20  # of whole sets of rows: they end within a few, or cycle
 
 
 class RowSpace:

@@ -17,7 +17,7 @@ from ..closure.errors import first_line, is_fault, lacks_second_derivative, leav
 from ..closure.graph import align_pairs
 from ..closure.ledger import Ledger
 from ..closure.ranks import Ranks, UndefinedElsewhereError
-from ..linalg.arrays import irregular, norm
+from ..linalg.arrays import DOUBLE_BYTES, irregular, norm
 from ..torch_internals import in_transform
 from .clock import Clock
 from .parameters import Parameters
@@ -26,6 +26,7 @@ Product = Callable[[Tensor], Tensor]
 
 BATCH_BYTES = 2**26  # beyond this a batched pull leaves the cache and is no faster than a loop
 SMALLEST_BATCH = 3  # on a small graph, a batched pull costs as much as three plain ones
+WRONG = 0.05  # of the terms: far above the rounding of half precision, and far below a wrong rule
 
 
 class NoSecondDerivativeError(Exception):
@@ -100,7 +101,7 @@ class Differentiator:
 
     def batch_size(self, length: int) -> int:
         """How many products with vectors of this length to take at once."""
-        footprint = 8 * (self.ledger.graph.elements + self.parameters.size + length)
+        footprint = DOUBLE_BYTES * (self.ledger.graph.elements + self.parameters.size + length)
         return max(1, min(BATCH_BYTES, self.memory_budget // 4) // footprint)
 
     def each(self, product: Product, vectors: Tensor, *, batch: bool) -> Tensor:
@@ -155,7 +156,7 @@ class Differentiator:
         self.ledger.batching.checked += 1
         mix = irregular(len(rows), rows)
         error = norm(mix @ rows - product(mix.to(vectors.dtype) @ vectors))
-        return not error > 0.05 * norm(mix.abs() @ rows.abs())
+        return not error > WRONG * norm(mix.abs() @ rows.abs())
 
     def _differentiable_pull(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Tensor:
         tensors = self.parameters.tensors

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..linalg.arrays import Array, to_device, to_host
+from ..linalg.arrays import EPS, Array, to_device, to_host
 from ..linalg.matrices import Matrix, entries, magnitudes, row_indices, row_maxima, symmetric, with_entries
 from .problem import Point, nearby_point
 from .sparsity import Pattern, differentiate
@@ -32,7 +32,7 @@ class Matrices:
         self.finite = bool(np.isfinite(self.gradient).all() and np.isfinite(entries(self.jacobian)).all())
         bounds, infinite = point.parameters.bounds, np.full(len(self.x), np.inf)
         self.lower, self.upper = (-infinite, infinite) if bounds is None else (to_host(bounds[0]), to_host(bounds[1]))
-        self.cutoff = RANK_CUTOFF[point.eps < 1e-10]
+        self.cutoff = RANK_CUTOFF[point.eps <= EPS]
 
     @staticmethod
     def at(point: Point, pattern: Pattern | None, multipliers: Array) -> Matrices:

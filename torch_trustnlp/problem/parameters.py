@@ -19,6 +19,7 @@ from .bounds import Group, bound_mark, bounds_of
 
 TO_BOUNDARY = 0.99  # the share of its distance to a singular bound that a variable may cover in one step
 INTERIOR_MARGIN = 1e-2  # how far inside a start is moved: functions are often singular on their bounds
+ALIKE = 0.62  # difflib's ratio, just above its default: "layer" is no slip for "lower"
 
 
 def check_group(group: Group, index: int, *, stochastic: bool) -> None:
@@ -32,7 +33,7 @@ def check_group(group: Group, index: int, *, stochastic: bool) -> None:
     for key in group.keys() - {"params", "lr", "lower", "upper"}:  # schedulers and users may add keys of their own
         if key in Options.__dataclass_fields__:
             raise ValueError(f"{key!r} in group {index} is an option of the whole optimizer: pass it as a keyword")
-        for near in difflib.get_close_matches(str(key), ["lower", "upper"], 1, 0.62):
+        for near in difflib.get_close_matches(str(key), ["lower", "upper"], 1, ALIKE):
             raise ValueError(f"group {index} has the unknown key {key!r}. Did you mean {near!r}?")
     share = _share(group)
     if not isinstance(group["lr"], Tensor):

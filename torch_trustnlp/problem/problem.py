@@ -25,6 +25,7 @@ from .parameters import Parameters
 PROBE_LENGTH = 1e-3  # relative: long enough to show in float32, short enough to stay in one smooth piece
 
 HOST_ROWS = 4096  # up to here, sending the rows to the host costs less than the launches that would sum them up
+PUSH_COST = 3  # in pulls: it runs through the backward graph, which a pull must first record
 
 
 class Problem:
@@ -327,7 +328,7 @@ class Point:
         derivatives, count = self.derivatives, len(output if index is None else index)
         if count == 0:
             return self.x.new_zeros(0, len(self.x))
-        if count > 3 * len(self.x) and self.second_order:  # a push costs more, and needs a pull first
+        if count > PUSH_COST * len(self.x) and self.second_order:
             self.counts.jacobian_products += len(self.x)
             jacobian = self._stack(derivatives.pusher(output), self.x).T.to(self.x.dtype)
             return jacobian if index is None else jacobian[index]

@@ -29,7 +29,8 @@ PRODUCTS = {"MmBackward0": "self", "AddmmBackward0": "mat1"}  # with the name of
 TRANSPOSES = {"TBackward0", "TransposeBackward0", "PermuteBackward0"}  # of t(), mT and T
 ACTIVATIONS = re.compile("(Tanh|Sigmoid|Relu|LeakyRelu|Gelu|Silu|Elu|Softplus|Mish|Sin)Backward")
 PUSHED = 8  # entries of parameters outside the products: each costs two or three passes
-WHOLE = 0.1  # a measured sample number lies this near to an integer
+WHOLE = 0.1  # a measured sample number lies this near to an integer, in all but this share of the rows
+DRAWS = 3  # one may nearly cancel in some row
 
 
 class Output(NamedTuple):
@@ -133,7 +134,7 @@ def find_samples(point: Point, vector: Tensor) -> Array | None:
         return None
     numbers = [torch.arange(len(g), dtype=g.dtype, device=g.device)[:, None] for g in gradients]
     cross, square = vector.new_zeros(2, len(vector), dtype=torch.float64)
-    for draw in range(3):  # one draw may nearly cancel in some row
+    for draw in range(DRAWS):
         changes = [irregular(g.numel() + draw, g)[draw:].view(g.shape) - 0.5 for g in gradients]
         (plain,) = torch.autograd.grad(gradients, dummy, changes, retain_graph=True)
         weighted = [change * number for change, number in zip(changes, numbers, strict=True)]
@@ -141,7 +142,7 @@ def find_samples(point: Point, vector: Tensor) -> Array | None:
         square += plain.double() ** 2
     samples = to_host((cross / square).nan_to_num(0, 0, 0))
     rounded = samples.round().clip(0, max(map(len, gradients)) - 1)
-    return rounded.astype(np.int64) if np.mean(abs(samples - rounded) < WHOLE) > 0.9 else None
+    return rounded.astype(np.int64) if np.mean(abs(samples - rounded) < WHOLE) > 1 - WHOLE else None
 
 
 def turns(samples: Array) -> Array:

@@ -12,8 +12,7 @@ from torch import Tensor
 from ..linalg.arrays import Array
 from .region import Region
 
-FIRST_STRIDE = 0.05  # of the box's side. Each stride may be GROWTH times longer or shorter than the last
-GROWTH = 4.0
+FIRST_STRIDE, GROWTH = 0.05, 4.0  # of the box's side, and the factor by which each may differ from the last
 APART = 0.01  # of the box's side: points that are closer are on one peak
 CELL_AXES = 8  # at most so many coordinates are cut into cells
 ENTRIES = 2**24  # of all samples in one round

@@ -12,7 +12,7 @@ from .kept import Kept, Order, exchanged
 from .region import Region
 
 PER_VARIABLE = 4  # no more points need bind than there are variables; the others are cuts and lookouts
-MOST, MOST_ON_NETWORK = 1024, 256
+MOST, MOST_ON_NETWORK = 1024, 256  # the rows that a dense step, and a network's normal step, still store cheaply
 
 
 class Slots(Keeper):

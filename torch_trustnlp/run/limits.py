@@ -13,7 +13,7 @@ from ..result import Record, Status
 
 Callback = Callable[[Record], object]
 
-DEFAULT_MAX_ITER = 10_000
+DEFAULT_MAX_ITER = 10_000  # so that a run which cannot end by itself still returns
 
 
 class Limits(NamedTuple):

@@ -8,14 +8,14 @@ from dataclasses import replace
 from ..closure.graph import survey
 from ..kkt.conditions import Assessment
 from ..kkt.entrywise import Extremes
-from ..linalg.arrays import largest, to_device, to_host
+from ..linalg.arrays import DOUBLE_BYTES, largest, to_device, to_host
 from ..options import Options
 from ..problem.problem import Point
 from ..problem.residuals import Residuals
 from ..problem.sparsity import Pattern, find_pattern
 from ..result import Status
 from .bundle import schema as bundle
-from .bundle.solver import BundleSolver, BundleState, is_on_kink
+from .bundle.solver import NEARER, BundleSolver, BundleState, is_on_kink
 from .interface import Solver, State
 from .network import schema as network
 from .network.jacobians import approximation
@@ -104,7 +104,7 @@ def fallback(state: State, assessment: Assessment, point: Point, options: Option
     if status is None:
         if "bundle" in ledger.attempts or not _suits_bundle(point, options):
             return None
-        if not is_on_kink(point, multipliers, 10 * state.radius * extremes.x.to(point.x)):
+        if not is_on_kink(point, multipliers, state.radius / NEARER * extremes.x.to(point.x)):
             return None
         ledger.attempts.note("bundle")
         return BundleSolver.start(point, state.route, state.curvature, multipliers, extremes)
@@ -171,7 +171,7 @@ def _is_cheap(point: Point, options: Options) -> bool:
 
 
 def _dense_bytes(point: Point) -> int:
-    return 8 * DENSE_COPIES * point.parameters.size * (point.parameters.size + point.layout.size)
+    return DOUBLE_BYTES * DENSE_COPIES * point.parameters.size * (point.parameters.size + point.layout.size)
 
 
 def _fits(point: Point, options: Options) -> bool:

@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from ...kkt.conditions import Assessment, Scales, Tolerances, kkt_test
-from ...kkt.entrywise import FORMER, Extremes
+from ...kkt.conditions import FORMER, Assessment, Scales, Tolerances, kkt_test
+from ...kkt.entrywise import Extremes
 from ...kkt.verdicts import stalled
-from ...linalg.arrays import Array, largest, norm, to_device, to_host
+from ...linalg.arrays import EPS, Array, largest, norm, to_device, to_host
 from ...problem.matrices import Matrices
 from ...problem.problem import Point
 from ...result import Status
@@ -30,15 +30,18 @@ REACH = {True: 1e-6, False: 1e-3}  # of the certificate's samples, against each 
 RESOLUTION = 0.01  # of that reach: a shorter step that gains only rounding cannot change the certificate
 SERIOUS, GOOD = 0.05, 0.5  # the shares of the predicted decrease that move the centre, and that widen the region
 TAKEN_BACK = 0.3  # of that decrease, by a null step's planes. With less, nearly the same trial would come again
-GROW, SHRINK = 2.0, 0.25
+GROW, SHRINK = 2.0, 0.25  # of the radius (Nocedal and Wright, Algorithm 4.1)
 DRAW = 0.9  # after a plane that lies further below the centre than the predicted decrease, and so says little there
 FIRST_RADIUS, LARGEST_RADIUS = 1e-2, 1e3  # the latter leaves Newton's step all but whole
-LARGEST_PENALTY = 1e8
+PENALTY_STEP, LARGEST_PENALTY = 10.0, 1e8  # against the multipliers; beyond the latter the objective is rounding
 MEMORY = 2  # idle planes that are kept, per variable
 TRIALS = 10  # per variable, for one step or one certificate
 IDLE, SHORTER = 2, 1 - 1e-6  # samples in a row that leave the certificate's vector as long, after which none will help
 STEEPEST = 1e3  # times the gradient where the run stalled: a side of a kink that is steeper must prove to be straight
 FAILURES = 6  # certificates that may fail in a run
+SPARE = 5  # variables that are added to those two counts, for the smallest problems
+RANDOM_SAMPLES = 4  # random directions of a certificate, beside the axes
+NEARER = 0.1  # this much closer, a smooth change is a tenth as large, and a jump the same
 
 
 @dataclass(kw_only=True)
@@ -48,7 +51,7 @@ class BundleState:
     route: str  # that the run came by
     curvature: str
     radius: float = FIRST_RADIUS  # about the length of a step along a gradient of size 1
-    penalty: float = 10.0
+    penalty: float
     multipliers: Array
     widths: Array
     units: Array
@@ -70,7 +73,7 @@ class BundleSolver(Solver):
         widths = np.where(widths > REACH[True] * largest(widths), widths, largest(widths) or 1.0)
         sizes = abs(np.vstack([np.maximum(abs(local.gradient), FORMER * former), local.jacobian]) * widths).max(1)
         units = 1 / np.where(sizes > 0, sizes, 1)
-        penalty = 10 * max(1.0, float(abs(multipliers) @ (units[0] / units[1:])))
+        penalty = PENALTY_STEP * max(1.0, float(abs(multipliers) @ (units[0] / units[1:])))
         return BundleState(
             route=route,
             curvature=curvature,
@@ -103,7 +106,7 @@ class BundleSolver(Solver):
         planes = planes if state.planes is None else planes.joined(state.planes.only(state.planes.informative(centre)))
         model = around.model(planes)
         guess = model.levels >= np.sort(model.levels)[-len(centre.x) :][0]
-        for nulls in range(TRIALS * len(centre.x) + 50):
+        for nulls in range(TRIALS * (len(centre.x) + SPARE)):
             proposal = self._solve(point, around, model, guess)
             predicted, guess = level - centre.values[0] - proposal.value, proposal.weights > 0
             if predicted <= noise and not largest(proposal.step) > resolution:
@@ -124,7 +127,7 @@ class BundleSolver(Solver):
                 if better_ratio >= SERIOUS and self._sample(other):
                     trial, ratio = other, better_ratio
             ages = np.arange(len(guess))[::-1]
-            useful = guess | (ages < MEMORY * (len(centre.x) + 5)) | (ages >= len(ages) - len(centre.values))
+            useful = guess | (ages < MEMORY * (len(centre.x) + SPARE)) | (ages >= len(ages) - len(centre.values))
             state.planes = planes = planes.only(useful).joined(new)
             if ratio >= SERIOUS:
                 # Values cannot judge a step whose gain is rounding. It is taken, and the next one is shorter.
@@ -148,7 +151,7 @@ class BundleSolver(Solver):
         state.failures, state.radius = state.failures + 1, LARGEST_RADIUS
         if state.failures > FAILURES or point.parameters.has_zero_lr:
             return stalled(replace(assessment, verdict=None), point, tolerances)
-        state.penalty *= 1 if assessment.feasible else 10
+        state.penalty *= 1 if assessment.feasible else PENALTY_STEP
         return None
 
     def _certify(self, point: Point, tolerances: Tolerances) -> Assessment:
@@ -160,15 +163,15 @@ class BundleSolver(Solver):
         assert centre is not None
         near = np.append(0, 1 + np.flatnonzero(centre.values[1:] >= -reach))
         planes, level, (lower, upper) = Planes.of(centre, near), self._merit(point), self._box(point)
-        axes, random = np.eye(len(lower)), np.random.default_rng(0).normal(size=(4, len(lower)))
+        axes, random = np.eye(len(lower)), np.random.default_rng(0).normal(size=(RANDOM_SAMPLES, len(lower)))
         walls = np.concatenate([-axes[lower >= -reach], axes[upper <= reach]])
         known = _of_unit_size(axes[:0] if state.planes is None else np.unique(state.planes.x, axis=0) - centre.x)
-        bar = level - max(100 * reach * tolerances.optimality, NOISE * point.eps * (abs(level) + 1))
+        bar = level - max(reach / RESOLUTION * tolerances.optimality, NOISE * point.eps * (abs(level) + 1))
         least_terms = FORMER * state.former * state.widths * state.units[0]
         directions = np.concatenate([RESOLUTION * known, _of_unit_size(random), -_of_unit_size(random)])
         probes, lengths = [*axes, *-axes], [math.inf] * IDLE
         weights = np.ones(len(walls) + (1 + len(known)) * len(near))
-        for _ in range(TRIALS * len(lower) + 50):
+        for _ in range(TRIALS * (len(lower) + SPARE)):
             for index, direction in enumerate([*directions, *probes]):
                 nearby = self._evaluate(point, centre.x + reach * direction)
                 if self._merit(nearby) < bar and self._sample(nearby):
@@ -210,7 +213,7 @@ class BundleSolver(Solver):
         function, offset = planes.functions[top := rises.argmax()], planes.x[top] - x
         if rises[top] > max(STEEPEST * abs(offset).sum(), 2 * abs(planes.gradients[top] @ offset)):
             return False  # a cliff, as beside the pole of x / |x|: even the slope on its far side does not explain it
-        nearer = self._values(self._evaluate(point, x + offset / 10))[function]
+        nearer = self._values(self._evaluate(point, x + NEARER * offset))[function]
         return bool(abs(nearer - values[function]) <= rises.max() / 2 + NOISE * point.eps * (abs(values[function]) + 1))
 
     def _solve(self, point: Point, around: Surroundings, model: PiecewiseModel, guess: Array) -> Proposal:
@@ -300,13 +303,13 @@ def is_on_kink(point: Point, multipliers: Array, reaches: Tensor | None = None) 
 
     By default that is right here, where autograd has picked one of the kink's sides, or zero.
     """
-    weights, reach = to_device(multipliers, point.constraints), REACH[point.eps < 1e-10]
+    weights, reach = to_device(multipliers, point.constraints), REACH[point.eps <= EPS]
     if reaches is None:
         reaches = reach * point.x.abs().clamp(min=largest(point.x) * reach or 1.0)
     own = point.gradient(weights)
     for sign in (1, -1):
         step = sign * reaches * point.parameters.noise(0).sign()
-        trials = (point.problem.evaluate(point.parameters.project(point.x + share * step)) for share in (1, 0.1))
+        trials = (point.problem.evaluate(point.parameters.project(point.x + share * step)) for share in (1, NEARER))
         far, near = (largest(trial.gradient(weights) - own) if trial.finite else 0.0 for trial in trials)
         if near > 0.5 * far > NOISE**2 * point.eps * largest(point.gradient()):
             return True

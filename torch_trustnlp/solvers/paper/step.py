@@ -17,7 +17,7 @@ from ..subproblems.dense import DenseSubproblems
 from ..subproblems.model import Units, shares
 from ..subproblems.multipliers import LeastSquaresFit, least_squares_multipliers
 
-BETA = 0.1
+BETA = 0.1  # β of (2.7), which the paper leaves open
 KEEP_MULTIPLIERS = 1e-10  # ε of Step 4b
 
 

@@ -15,6 +15,7 @@ from ...kkt.probes import probed
 from ...linalg.arrays import largest, norm
 from ...problem.problem import Point
 from ..interface import EvaluatedStep
+from .merit import NOISE
 from .normal import conjugate_normal_step, diagonal_metric
 
 RANDOM_PROBES = 6  # for points where the curvature vanishes too, such as xyz = 1 at the origin
@@ -25,7 +26,8 @@ DISLODGED, SEARCHED = "dislodged", "searched"  # in the ledger
 SEARCHES = 3  # that may succeed in a run, which the objective could otherwise draw back to one saddle for ever
 SEARCH_STARTS = (0.1, 1.0)  # relative to max(1, |x|): beside a saddle of high order the slope is too small to follow
 SEARCH_STEPS, SLOW = 30, 0.99  # a step that leaves this share of the violation is a search's last
-LEAP_LENGTHS, LEAP_ITERATIONS = (1.0, 0.1, 0.01, 0.001), 100
+LEAP_LENGTHS, LEAP_ITERATIONS = (*PROBE_LENGTHS, 0.001), 100  # shares of a Gauss-Newton step, and its products
+BACKTRACKS = tuple(RAY_GROWTH**count for count in range(8))  # down to the shortest of those
 
 
 def jump(point: Point, trial: Point, land: Callable[[Point], Point | None]) -> EvaluatedStep:
@@ -104,7 +106,7 @@ def _descended(point: Point, weights: Tensor) -> Point:
         step, before = conjugate_normal_step(point, point.constraints, weights), norm(weights * _violations(point))
         if not (step.any() and step.isfinite().all()):
             break
-        trials = (_moved(point, step / 3**cuts) for cuts in range(8))
+        trials = (_moved(point, step / divisor) for divisor in BACKTRACKS)
         if (lower := _first_lower(point, weights, trials)) is None:
             break
         if norm(weights * _violations(point := lower)) > SLOW * before:
@@ -118,7 +120,7 @@ def _violations(point: Point) -> Tensor:
 
 def _resolution(point: Point) -> float:
     """The share of a violation by which it must change to count."""
-    return 10 * math.sqrt(point.eps)
+    return NOISE * math.sqrt(point.eps)
 
 
 def _first_lower(point: Point, weights: Tensor, trials: Iterable[Point]) -> Point | None:

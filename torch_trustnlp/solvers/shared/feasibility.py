@@ -16,7 +16,7 @@ from ...problem.matrices import Matrices
 from ...problem.problem import Point
 from ..interface import Step
 from ..subproblems.model import Subproblems, Units
-from .merit import reduction_ratio
+from .merit import NOISE, reduction_ratio
 
 
 @dataclass(eq=False)
@@ -52,7 +52,7 @@ def feasibility_step(
     step, before = model.step_to(x), model.violation(model.values)
     after = model.violation(model.values + model.jacobian @ step)
     predicted = (before**2 - after**2 - step @ (curvature @ step)) / 2
-    if not predicted > 10 * point.eps * before**2:
+    if not predicted > NOISE * point.eps * before**2:
         return None
     return FeasibilityStep(x, model.length(step), model, predicted, land)
 

@@ -14,7 +14,7 @@ from ...linalg.krylov import Operator
 from ...problem.problem import Point, free_variables
 
 FORCING = 0.01  # the share of the violation that the linearisation may keep
-ITERATIONS = 20
+ITERATIONS = 20  # two passes each: about the cost of the tangential step before them
 LONGEST = 2.0  # times the stride that suits the rows which are violated now
 
 

@@ -34,7 +34,7 @@ class PrintedRule:
 class FollowingRule:
     """A radius that follows the steps, with no fixed limits, because those would depend on the units of x."""
 
-    SHRINK, GROW = 0.35, 2.5
+    SHRINK, GROW = 0.35, 2.5  # not each other's inverse, so that radii cannot cycle
     POOR = 0.1  # an accepted step below this ratio still halves the region
 
     def after_rejection(self, radius: float, length: float) -> float:

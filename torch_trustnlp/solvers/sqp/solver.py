@@ -28,12 +28,13 @@ from .scaling import Scaling, narrowed
 from .state import PATIENCE, LastStep, Phases, SqpState, Stagnation
 from .step import CompositeStep, composite_step
 
-SMALLEST_PENALTY = 1e-6
+SMALLEST_PENALTY = 1e-6  # in model units: twenty doublings restore it
 SPIKE = 1e3  # a penalty beyond this comes from one step's wild multipliers, and falls faster
 DEAR_PATIENCE = 2  # futile steps before a run settles for what rounding allows, where each takes many factorisations
 PROGRESS = 0.9  # a violation that falls to this share has fallen noticeably
 FUTILE = 100  # times its rounding: a step that promises less shows nothing
 REOPENED = 0.1  # the least radius on a changed closure, which the last one's convergence may have left tiny
+FOLLOWED = 1.5  # growing multipliers are followed to this power of the size that makes a point degenerate
 
 
 class SqpSolver(RestoringSolver):
@@ -66,7 +67,7 @@ class SqpSolver(RestoringSolver):
             tolerances = tolerances.relaxed()
         assessment, (size, growing, _) = self.test(point, state.multipliers, tolerances), state.divergence
         # Multipliers that keep growing pass the KKT test all the way into a Fritz John point. Follow them there.
-        if assessment.converged and growing and size < DEGENERATE[tolerances.double] ** -1.5:
+        if assessment.converged and growing and size < DEGENERATE[tolerances.double] ** -FOLLOWED:
             return replace(assessment, verdict=None)
         return self._unless_diverged(point, assessment) if growing or not state.algebra.factored else assessment
 
@@ -125,8 +126,7 @@ class SqpSolver(RestoringSolver):
             )
             hessian = violation_curvature(local, point, units)
         else:
-            # An early rise must not slow all later steps.
-            state.penalty = max(min(state.penalty / 2, math.sqrt(SPIKE * state.penalty)), SMALLEST_PENALTY)
+            state.penalty = relaxed_penalty(state.penalty)
             units, hessian = state.scaling.units(point, local, state.kkt), self.hessian(point, state.multipliers)
             units = narrowed(units, local, hessian, state.algebra.singular)
         model = self.model(point, units)
@@ -168,3 +168,8 @@ class SqpSolver(RestoringSolver):
             return assessment
         size = self.state.kkt.multiplier_size(self.local(point), to_host(assessment.multipliers))
         return fritz_john(assessment) if self.state.divergence.is_shown(size) else assessment
+
+
+def relaxed_penalty(penalty: float) -> float:
+    """At the start of each step, so that an early rise does not slow all later ones."""
+    return max(min(penalty / 2, math.sqrt(SPIKE * penalty)), SMALLEST_PENALTY)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...kkt.conditions import WILD
 from ...linalg.arrays import Array, largest
 from ..shared.exact import ExactState
 from .scaling import Scaling
@@ -55,7 +56,7 @@ class Divergence(NamedTuple):
 
     def is_shown(self, size: float) -> bool:
         """Given the size of those that pass the KKT test."""
-        return self.steps >= DIVERGING_STEPS and size > 10 * LARGE
+        return self.steps >= DIVERGING_STEPS and size > WILD
 
 
 @dataclass(kw_only=True)

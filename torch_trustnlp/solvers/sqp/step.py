@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ...kkt.conditions import WILD
-from ...linalg.arrays import Array, largest, norm, to_host
+from ...linalg.arrays import SOLVE_ERRORS, Array, largest, norm, to_host
 from ...linalg.matrices import Matrix, magnitudes, row_maxima
 from ...problem.problem import Point
 from ..interface import Step
@@ -19,13 +19,16 @@ from ..shared.radius import BOUNDARY, GOOD, NORMAL_SHARE
 from ..subproblems.model import Guess, Solved, Subproblems
 from .state import SqpState
 
-CORRECTIONS = 2
+CORRECTIONS = 2  # of the second order, in one trial
 NEGLIGIBLE = 1e-9  # of the step: a correction this short is rounding
 DOUBLINGS = 100  # of r in one step
 FLAT = 1e-8  # a slope this small, against the objective's gradient, is no reason to move
 
 
 Landing = Callable[["CompositeStep", Point], Point | None]
+WANDERING = 10  # times the normal step: a tangential one that is longer must show a slope
+HOPE = 0.05  # the rise in the ratio that a correction must promise, to be worth an evaluation
+UNMET = 0.1  # a step that leaves this share of the linearised violation has not met its rows
 
 
 def composite_step(
@@ -48,7 +51,7 @@ def _two_steps(model: Subproblems, hessian: Matrix, radius: float, guess: Guess)
     normal = model.normal_step(NORMAL_SHARE * radius)
     solved = model.tangential_step(hessian, normal, radius, guess)
     # Among equally good points the model wanders to the boundary, and the constraints' curvature is never left behind.
-    if 0 < 10 * model.length(normal) < model.length(solved.step) > BOUNDARY * radius:
+    if 0 < WANDERING * model.length(normal) < model.length(solved.step) > BOUNDARY * radius:
         gain = _decrease(model, hessian, solved.step) - _decrease(model, hessian, normal)
         if gain <= FLAT * norm(model.gradient) * norm(solved.step):
             return solved._replace(step=normal)
@@ -94,7 +97,7 @@ class CompositeStep(Step):
             return None
         model, miss = self.model, self._values(trial) - self.linearised
         hoped = self._ratio(trial, self.linearised, cost=float(self.multipliers @ miss))
-        if math.isfinite(ratio) and hoped < max(ratio, 0) + 0.05:  # the fault lies with the objective's model
+        if math.isfinite(ratio) and hoped < max(ratio, 0) + HOPE:  # the fault lies with the objective's model
             return None
         correction = model.correction(miss, self.solved)
         if not NEGLIGIBLE * self.length < model.length(correction) <= self.length:
@@ -111,7 +114,7 @@ class CompositeStep(Step):
         # On the region's boundary the step is no Newton step, and Hs would only add the region's own multiplier.
         multipliers = model.multipliers(model.gradient + self.hessian @ solved.step * self.interior, solved)
         # Rows that the step cannot satisfy are often nearly dependent, and their multipliers then mean nothing.
-        unmet = self.after > 0.1 * self.before + 1e3 * self.point.eps
+        unmet = self.after > UNMET * self.before + SOLVE_ERRORS * self.point.eps
         if unmet and largest(multipliers * row_maxima(magnitudes(model.jacobian))) > WILD * norm(model.gradient):
             return np.zeros_like(multipliers)
         return multipliers
@@ -120,7 +123,9 @@ class CompositeStep(Step):
         """Double r until Pred is at least r/2 times the linearised fall in the squared violation, as in (5.3)."""
         decrease = _decrease(self.model, self.hessian, self.solved.step)
         fall = max(0.0, self.before**2 - self.after**2)
-        hopeless = fall <= 1e3 * self.point.eps * self.before**2 and (decrease <= self.noise or self.before > 0)
+        hopeless = fall <= SOLVE_ERRORS * self.point.eps * self.before**2 and (
+            decrease <= self.noise or self.before > 0
+        )
         for _ in range(DOUBLINGS):
             self.merit = Merit(self.multipliers, 2 * self.state.penalty, self.model.local.equalities)
             self.terms = self.merit.terms(self.model.values)

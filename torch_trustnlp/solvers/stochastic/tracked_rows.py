@@ -10,7 +10,7 @@ import numpy as np
 from ...closure.outputs import Block, Layout
 from ...linalg.arrays import Array
 
-COUNT_MARGIN = 3.0
+COUNT_MARGIN = 3.0  # standard errors: a normal estimate strays so far once in a thousand
 
 
 class TrackedRows(NamedTuple):

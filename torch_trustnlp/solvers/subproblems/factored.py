@@ -20,7 +20,7 @@ from .model import Guess, Solved, Subproblems
 ACCURACY = 1e-2  # the share of a subproblem's decrease that may be left
 ROOM = 0.99  # of the normal step's gain is kept, so that the tangential step has an interior to move in
 SHORTEST = 0.1  # the least share of a step that still stands for the solution in a smaller region
-PROJECTION_ACCURACY = 1e-8
+PROJECTION_ACCURACY = 1e-8  # that of the KKT test, which uses its multipliers
 
 
 class FactoredSubproblems(Subproblems):

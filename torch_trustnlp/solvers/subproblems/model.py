@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...linalg.arrays import Array, norm, to_device, to_host
+from ...kkt.conditions import ROUNDING
+from ...linalg.arrays import EPS, Array, norm, to_device, to_host
 from ...linalg.matrices import Matrix, scaled
 from ...problem.matrices import Matrices
 from ...problem.parameters import TO_BOUNDARY
@@ -112,7 +113,7 @@ class Linearisation:
             return point.parameters.representable(to_device(x, point.x))
         reach = self.local.cutoff * norm(step)
         for bound, gap in zip(self.limits, (step - self.box[0], self.box[1] - step), strict=True):
-            arrived = self.free[gap <= np.minimum(reach, self.local.cutoff * abs(step)) + 1e-15 * norm(step)]
+            arrived = self.free[gap <= np.minimum(reach, self.local.cutoff * abs(step)) + ROUNDING * EPS * norm(step)]
             x[arrived] = bound[arrived]
         return point.parameters.project(to_device(x, point.x))
 

@@ -14,7 +14,7 @@ from ...linalg.spaces import RowSpace, nonnegative_least_squares
 from .rows import DenseRows
 
 FIRST_PENALTY = 1e4  # rho, against the model's own curvature
-PENALTY_ROUNDS = 6  # multiplier updates on the model alone, with rho ten times larger in each but the last
+PENALTY_ROUNDS, PENALTY_GROWTH = 6, 10  # multiplier updates on the model alone; rho grows in each but the last
 EXACT = 1e-9  # relative error below which a subproblem's KKT conditions count as met
 
 
@@ -81,7 +81,7 @@ class _Reduced:
                 return exact
             if error <= EXACT * norm(point):
                 break
-            penalty *= 10 if round_ < PENALTY_ROUNDS - 2 else 1
+            penalty *= PENALTY_GROWTH if round_ < PENALTY_ROUNDS - 2 else 1
         return point, multipliers > 0
 
     def _on_face(self, active: Array) -> tuple[Array, Array] | None:
