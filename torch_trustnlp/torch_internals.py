@@ -103,6 +103,11 @@ def backward_hooks(tensors: Iterable[Tensor], modules: Iterable[nn.Module]) -> l
     return [table for table in tables if table]
 
 
+def optimizer_hooks(optimizer: torch.optim.Optimizer, moment: str) -> list[Callable[..., Any]]:
+    """Those around `state_dict` and `load_state_dict`, for a subclass that cannot call torch's own."""
+    return list(getattr(optimizer, f"_optimizer_{moment}_hooks").values())
+
+
 def hooks_registered() -> int:
     """So far, in the process. A hook on a tensor inside the closure leaves no other trace."""
     return RemovableHandle.next_id

@@ -1,7 +1,8 @@
 """The SQP solver without each of its safeguards, on the CUTEst problems as they are and in other units.
 
 A problem is run again only if the whole method has called the safeguard on it. `Lost` counts the runs that the whole
-method solves and the reduced one does not, and `gained` the reverse. Solved is as in `score`, with the whole method as the peer.
+method solves and the reduced one does not, and `gained` the reverse.
+Solved is as in `score`, with the whole method as the peer.
 """
 
 import math
@@ -16,7 +17,7 @@ from unittest.mock import patch
 import torch
 
 from torch_trustnlp import minimize
-from torch_trustnlp.solvers.shared.radius import PrintedRule
+from torch_trustnlp.solvers.radius import PrintedRule
 
 from ..harness import OUTPUT, command_line, prepare
 from .export import problems
@@ -55,7 +56,7 @@ ABLATIONS = {
     "Noticing a runaway": Ablation({f"{SOLVERS}.sqp.state.RUNAWAY": math.inf}, REMEDY),
     "Narrow regions near bounds": Ablation({f"{SOLVERS}.sqp.scaling.NARROWEST": 1}, REMEDY),
     "Jumps": Ablation({f"{RESTORATION}.{name}": lambda *_: None for name in ("escape", "dislodge", "search")}, REMEDY),
-    "Other solvers": Ablation({f"{SOLVERS}.selection.fallback": lambda *_: None}, f"{SOLVER}.SqpSolver.recover"),
+    "Other solvers": Ablation({"torch_trustnlp.run.advance.fallback": lambda *_: None}, f"{SOLVER}.SqpSolver.recover"),
 }
 
 

@@ -1,4 +1,4 @@
-"""The tests of method/termination.py and method/balance.py, with a column of figures in place of each number."""
+"""The tests of kkt/conditions.py and kkt/entrywise.py, with a column of figures in place of each number."""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ from ..kkt.conditions import Verdict
 from ..reporting.progress import Progress, display
 from ..result import Result, Status
 from ..run.limits import DEFAULT_MAX_ITER, Callback, Limits
-from ..torch_internals import never_compiled
+from ..torch_internals import never_compiled, optimizer_hooks
 from . import saving
 from .bounds import Bounds
 from .steps import Steps
@@ -141,17 +141,17 @@ class Around(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The inner optimizer's, with the multipliers and the history added."""
-        for hook in self._optimizer_state_dict_pre_hooks.values():
+        for hook in optimizer_hooks(self, "state_dict_pre"):
             hook(self)
-        return self._through(self._optimizer_state_dict_post_hooks.values(), saving.saved(self._live.steps))
+        return self._through(optimizer_hooks(self, "state_dict_post"), saving.saved(self._live.steps))
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume a run. A state_dict of the inner optimizer alone is taken too, and the multipliers start afresh."""
-        state_dict = self._through(self._optimizer_load_state_dict_pre_hooks.values(), dict(state_dict))
+        state_dict = self._through(optimizer_hooks(self, "load_state_dict_pre"), dict(state_dict))
         live = self._live
         live.steps, live.stop, live.seconds, live.extras = saving.loaded(live.steps, state_dict), None, 0.0, ()
         self._fill_bounds()
-        for hook in self._optimizer_load_state_dict_post_hooks.values():
+        for hook in optimizer_hooks(self, "load_state_dict_post"):
             hook(self)
 
     def __getattr__(self, name: str) -> Any:

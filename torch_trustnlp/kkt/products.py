@@ -11,18 +11,14 @@ from torch import Tensor
 
 from ..audit.finiteness import undifferentiable_start
 from ..linalg.arrays import Array, largest, norm, peak, to_host, to_host_together
-from ..linalg.krylov import negative_curvature
 from ..options import Options
 from ..problem.problem import Point
-from ..solvers.interface import Step
-from ..solvers.shared.escape import escape
 from .conditions import FARTHEST_POWER, SINGULAR, STATIONARY, WILD, Assessment, Scales, Tolerances, kkt_test, room_for
 from .entrywise import EntrywiseTest, Extremes, settling
 from .probes import probed, rates, reaches, row_sizes
 from .verdicts import unbounded
 
 FLAT = 100.0  # times the size of x: the distance that `row_sizes` gives a violated row with no slope
-SEARCH = 100  # products spent on looking for a way off a stationary point of the violation
 FALLEN = 1e6  # just below the least UNBOUNDED_FALL, so that the scales are measured in time for that verdict
 
 
@@ -109,15 +105,6 @@ class ProductTest:
         room, extent = room_for(point, gradient), max(1.0, norm(point.x))
         slope = norm(gradient if room is None else gradient * (room > 0))
         return slope <= STATIONARY * distance * min(FLAT, distance / extent + 1 / FLAT)
-
-    def escape(self, point: Point, weights: Tensor, land: Callable[[Point], Point | None]) -> Step | None:
-        violations, hints = point.layout.violations(point.constraints), []
-        if point.second_order:
-            product = point.hessian(weights**2 * violations, weights**2 * (violations != 0), objective=False)
-            direction = negative_curvature(product, point.parameters.noise(0), SEARCH, point.problem.ranks.dot)
-            if direction is not None:
-                hints.append(direction)
-        return escape(point, weights, hints, land)
 
     def _with_gradient(self, point: Point, gradient: Tensor, bends: Tensor) -> Scales:
         size, shift = map(float, to_host_together(peak(gradient), peak(bends)))

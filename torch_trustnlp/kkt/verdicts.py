@@ -99,3 +99,12 @@ def stopped_improving(assessment: Assessment, passes: int, tolerances: Tolerance
         f"{passes:,} passes. With {assessment.figures}, the KKT conditions do not hold to {tolerances.optimality:.0e}, "
         "which is usual for a network and on kinks (ReLU, abs, max). A given tol is pursued for longer.",
     )
+
+
+def minimum_on_kink(assessment: Assessment, reach: float, tolerances: Tolerances) -> Assessment:
+    return assessment.ending(
+        Status.CONVERGED,
+        f"The point is a minimum on a kink: a convex combination of the Lagrangian's gradients within a relative "
+        f"distance of {reach:.0e} vanishes, with {assessment.figures} <= {tolerances.optimality:.0e}, and no "
+        "point sampled there is better.",
+    )

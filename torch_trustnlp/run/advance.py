@@ -26,6 +26,7 @@ from ..problem.problem import Point, Problem
 from ..problem.sparsity import NotSparseError
 from ..result import Status
 from ..solvers import selection
+from ..solvers.handover import fallback
 from ..solvers.interface import Solver, State
 from ..solvers.iteration import Outcome, iterate
 from .changes import fingerprint, reconcile, rests_on, unassessed
@@ -123,9 +124,7 @@ class _Stepper:
         if not self._current.verdict:
             outcome = iterate(solver, point)
         outcome = outcome if self._stands else searched(solver, outcome)
-        while not self._stands and (
-            successor := selection.fallback(solver.state, outcome.assessment, outcome.point, options)
-        ):
+        while not self._stands and (successor := fallback(solver.state, outcome.assessment, outcome.point, options)):
             solver = selection.resume(successor, outcome.point, options)
             if outcome.step is None:
                 outcome = searched(solver, iterate(solver, outcome.point)._replace(rejected=outcome.rejected))

@@ -13,7 +13,7 @@ from ..kkt.conditions import Assessment
 from ..linalg.arrays import Array
 from ..options import Options
 from ..problem.problem import Point
-from .shared.radius import FollowingRule, RadiusRule
+from .radius import FollowingRule, RadiusRule
 
 
 @dataclass(eq=False)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..kkt.conditions import Assessment
 from ..problem.problem import Point
 from .interface import Solver, Step
-from .shared.radius import ACCEPTABLE
+from .radius import ACCEPTABLE
 
 MAX_REJECTIONS = 60  # in a row: they shrink any radius by more than float64 resolves
 

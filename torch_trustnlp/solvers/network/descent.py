@@ -17,8 +17,8 @@ from torch import Tensor
 
 from ...linalg.arrays import Array, upload
 from ...problem.problem import Point, free_variables
+from ..radius import ACCEPTABLE, GOOD, FollowingRule
 from ..shared.merit import NOISE, Merit, reduction_ratio
-from ..shared.radius import ACCEPTABLE, GOOD, FollowingRule
 from .metric import Metric
 from .models import Direction, Inverse, MeritModel, Penalties, QuasiNewton
 

@@ -23,9 +23,9 @@ from ...problem.problem import Point
 from ...problem.residuals import Residuals
 from ...problem.sample_rows import find_samples
 from ..interface import EvaluatedStep, Solver, Step
-from ..shared.escape import dislodge, forget_jumps, jump, search
+from ..radius import UnchangedRule
+from ..shared.escape import curvature_hints, dislodge, escape, forget_jumps, jump, search
 from ..shared.merit import Merit, reduction_ratio
-from ..shared.radius import UnchangedRule
 from .descent import Builder, Descended, PointMerit, descend
 from .gauss_newton import gauss_newton
 from .jacobians import FEW_EQUALITIES, Jacobians, Samples, approximation
@@ -259,8 +259,8 @@ class NetworkSolver(Solver):
         if not self.is_usable(point, assessment) and not point.parameters.has_zero_lr:
             weights = upload(1 / state.sizes, point.constraints)
             if state.kkt.violation_is_stationary(point, weights):
-                self._jump = state.kkt.escape(point, weights, self._land_after_jump) or self._restart(point)
-                self._jump = self._jump or self._dislodge(point)
+                self._jump = escape(point, weights, curvature_hints(point, weights), self._land_after_jump)
+                self._jump = self._jump or self._restart(point) or self._dislodge(point)
                 if self._jump is None:
                     return infeasible(assessment, point, weights)
         switch = self._may_switch(point)

@@ -14,10 +14,10 @@ from ...linalg.arrays import Array, norm, to_device
 from ...linalg.ball import least_squares_ball, solve_ball
 from ...problem.matrices import Matrices
 from ...problem.problem import Point
+from ..radius import NORMAL_SHARE, PrintedRule
 from ..shared.escape import escape
 from ..shared.exact import Algebra, ExactSolver
 from ..shared.feasibility import violation_hints, violation_is_stationary
-from ..shared.radius import NORMAL_SHARE, PrintedRule
 from .step import Iterate, PaperState, PaperStep
 
 SHORTEST_STEP = 1e-12  # ε₁

@@ -13,6 +13,7 @@ from torch import Tensor
 from ...closure.ledger import Ledger
 from ...kkt.probes import probed
 from ...linalg.arrays import largest, norm
+from ...linalg.krylov import negative_curvature
 from ...problem.problem import Point
 from ..interface import EvaluatedStep
 from .merit import NOISE
@@ -45,6 +46,16 @@ def escape(
     far = (_moved(point, step) for step in _leaps(point, weights))
     trial = _first_lower(point, weights, chain(near, _across_plateau(point, weights), far))
     return None if trial is None else jump(point, trial, land)
+
+
+def curvature_hints(point: Point, weights: Tensor) -> list[Tensor]:
+    """A direction in which the violation bends down, if products find one."""
+    if not point.second_order:
+        return []
+    violations = _violations(point)
+    product = point.hessian(weights**2 * violations, weights**2 * (violations != 0), objective=False)
+    direction = negative_curvature(product, point.parameters.noise(0), LEAP_ITERATIONS, point.problem.ranks.dot)
+    return [] if direction is None else [direction]
 
 
 def dislodge(

@@ -14,8 +14,8 @@ from ...linalg.arrays import SOLVE_ERRORS, Array, largest, norm, to_host
 from ...linalg.matrices import Matrix, magnitudes, row_maxima
 from ...problem.problem import Point
 from ..interface import Step
+from ..radius import BOUNDARY, GOOD, NORMAL_SHARE
 from ..shared.merit import NOISE, Merit, reduction_ratio
-from ..shared.radius import BOUNDARY, GOOD, NORMAL_SHARE
 from ..subproblems.model import Guess, Solved, Subproblems
 from .state import SqpState
 

@@ -24,8 +24,8 @@ from ...linalg.krylov import Operator
 from ...problem.problem import Point
 from ...torch_internals import norm_each
 from ..interface import Solver, Step
+from ..radius import ACCEPTABLE, UnchangedRule
 from ..shared.normal import conjugate_normal_step
-from ..shared.radius import ACCEPTABLE, UnchangedRule
 from .missing import contain_missing_rows
 from .moments import Moments
 from .multipliers import SETTLING
