@@ -2,7 +2,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from . import simulated_device
+from tests.support import simulated_device
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")

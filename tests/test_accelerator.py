@@ -6,10 +6,9 @@ import pytest
 import torch
 from torch import nn
 
+from tests.support import simulated_device
+from tests.support.setups import MODES, Fit, flat
 from torch_trustnlp import TrustRegionNLP, data_sum, mean_square, minimize, per_sample
-
-from . import simulated_device
-from .setups import MODES, Fit, flat
 
 WAITS, PASSES = 4, 2.5  # for each evaluation
 

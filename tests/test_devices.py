@@ -10,10 +10,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from tests.support import simulated_device
+from tests.support.setups import MODES, Fit
 from torch_trustnlp import TrustRegionNLP, data_sum, minimize
-
-from . import simulated_device
-from .setups import MODES, Fit
 
 aten = torch.ops.aten
 LARGE_MODES = [mode for mode, options in MODES.items() if options.get("matrix_free") or options.get("stochastic")]
@@ -124,7 +123,7 @@ def test_the_watchers_see_the_dense_paths_transfers():
 def test_on_the_simulated_device():
     files = [
         "tests/test_accelerator.py",
-        "tests/test_around.py",
+        "tests/around/test_around.py",
         *(f"tests/test_examples.py::test_{name}" for name in ("first_steps", "two_variables")),
     ]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--device", "sim", *files]

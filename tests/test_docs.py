@@ -9,9 +9,8 @@ import matplotlib
 import pytest
 
 import torch_trustnlp
+from tests.support.ranks import LOOPBACK
 from torch_trustnlp import Record, Result, Status, TrustRegionNLP
-
-from .test_distributed import LOOPBACK
 
 matplotlib.use("Agg")
 

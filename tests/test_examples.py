@@ -11,12 +11,11 @@ import matplotlib
 import pytest
 import torch
 
+from tests.conftest import DEVICES
+from tests.support import simulated_device
+from tests.support.ranks import LOOPBACK
+from tests.support.setups import flat
 from torch_trustnlp import TrustRegionNLP
-
-from . import simulated_device
-from .conftest import DEVICES
-from .setups import flat
-from .test_distributed import LOOPBACK
 
 matplotlib.use("Agg")
 

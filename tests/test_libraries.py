@@ -11,11 +11,10 @@ from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_optimizer_state_dict, set_optimizer_state_dict
 from torch.utils._pytree import tree_leaves
 
+from tests.support.ranks import LOOPBACK
+from tests.support.setups import Fit
 from torch_trustnlp import Status
 from torch_trustnlp.run import sealing
-
-from .setups import Fit
-from .test_distributed import LOOPBACK
 
 pytestmark = [
     pytest.mark.xdist_group("libraries"),
@@ -92,7 +91,7 @@ def test_no_tensor_of_the_run_is_left_for_a_distributed_checkpoint_to_place(monk
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder, command = tmp_path_factory.mktemp("ranks"), [sys.executable, "-m", "tests.libraries_worker"]
+    folder, command = tmp_path_factory.mktemp("ranks"), [sys.executable, "-m", "tests.support.libraries_worker"]
     with (
         subprocess.Popen([*command, folder, "0"], cwd=Path(__file__).parents[1], env=LOOPBACK) as first,
         subprocess.Popen([*command, folder, "1"], cwd=Path(__file__).parents[1], env=LOOPBACK) as second,

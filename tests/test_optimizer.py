@@ -6,10 +6,9 @@ import pytest
 import torch
 
 import torch_trustnlp
+from tests.support.classics import rosenbrock
+from tests.support.setups import MODES, Fit
 from torch_trustnlp import Status, TrustNLPWarning, TrustRegionNLP, minimize
-
-from .classics import rosenbrock
-from .setups import MODES, Fit
 
 both_paths = pytest.mark.parametrize("matrix_free", [False, True])
 
