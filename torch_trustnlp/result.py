@@ -93,13 +93,21 @@ class ConstraintSummary(NamedTuple):
 
 
 class WorstPoint(NamedTuple):
-    """The highest value that the last search of a `for_all` found. A search is not a proof that none is higher."""
+    """The highest value that the last search of a `for_all` found. A search is not a proof that none is higher.
+
+    Attributes:
+        name: the constraint's.
+        point: where the value was found, in the shape of the box's bounds.
+        row: the index of the value among that point's rows.
+        value: a violation, if it is above zero.
+        thorough: whether the search was a thorough one, or one of the quick ones between steps.
+    """
 
     name: str
     point: Tensor
-    row: tuple[int, ...]  # which of the point's rows
+    row: tuple[int, ...]
     value: float
-    thorough: bool  # or one of the quick searches between steps
+    thorough: bool
 
     def __str__(self) -> str:
         entries = [f"{entry:.4g}" for entry in self.point.flatten()[: SHOWN + 1].tolist()]

@@ -37,7 +37,7 @@ class Ablation(NamedTuple):
 class Run(NamedTuple):
     solved: bool
     objective: float
-    evaluations: int
+    steps: int
     called: set[str]
 
 
@@ -73,7 +73,7 @@ def run(problem: Problem, seed: int | None, values: dict[str, object], best: flo
             stack.enter_context(patch(target, value))
         result = minimize(fun, problem.x0, lower=problem.lower, upper=problem.upper, max_iter=1000, max_time=seconds)
     figures = residuals(problem, result.x)
-    return Run(is_solved(*figures, best), figures[0], result.evaluations, called)
+    return Run(is_solved(*figures, best), figures[0], result.iterations + 1, called)
 
 
 def main() -> None:
@@ -88,7 +88,7 @@ def main() -> None:
     cases = [(problem, seed) for problem in problems(OUTPUT / "tapes", names) for seed in (None, *args.rescale)]
     whole = {case: run(*case, {}, math.nan, args.seconds) for case in cases}
     print(f"The whole method solves {sum(each.solved for each in whole.values())} of {len(whole)}.\n")
-    print("| Without | Runs | Lost | Gained | Evaluations |\n|---|---|---|---|---|")
+    print("| Without | Runs | Lost | Gained | Steps |\n|---|---|---|---|---|")
     for name in args.without:
         values, called = ABLATIONS[name]
         reached = {case: old for case, old in whole.items() if called in old.called}
@@ -97,7 +97,7 @@ def main() -> None:
             for case, old in reached.items()
         ]
         lost, gained = (sum(pair[i].solved > pair[1 - i].solved for pair in pairs) for i in (0, 1))
-        cost = geometric_mean(new.evaluations / old.evaluations for old, new in pairs if old.solved and new.solved)
+        cost = geometric_mean(new.steps / old.steps for old, new in pairs if old.solved and new.solved)
         print(f"| {name} | {len(pairs)} | {lost} | {gained} | {cost:.2f} |", flush=True)
 
 

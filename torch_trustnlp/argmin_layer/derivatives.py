@@ -14,10 +14,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from ..closure.errors import first_line, is_fault, lacks_second_derivative
 from ..linalg.arrays import Array, irregular, normal_like, to_host, upload
+from ..linalg.matrices import greedy_colours
 from ..problem.sparsity import SHAKE
 from .batch import Batched, indices, top
 from .matrices import BatchMatrices, Dense, SharedPattern, Sparse, picked
@@ -189,21 +191,12 @@ def _passes(varying: Array) -> tuple[Array, Array]:
     hubs = order[: np.argmin(np.arange(size) + np.maximum(counts[order], counts[size:].max(initial=0)))]
     rest = varying.copy()
     rest[hubs], rest[:, hubs] = False, False
-    colours = _colour(rest)
+    colours = np.where(rest.any(0), greedy_colours(sparse.csc_array(rest), hubs[:0]), -1)  # -1 takes no pass
     colours[hubs] = colours.max() + 1 + np.arange(len(hubs))
     count = colours.max() + 1
     sources = np.arange(len(varying))[:, None] * (count + 1) + colours
     sources[hubs] = sources[:size, hubs].T
     return 1.0 * (colours == np.arange(count)[:, None]), sources
-
-
-def _colour(varying: Array) -> Array:
-    """Greedy colours such that no two columns of one colour share a row. A column with no entry gets -1."""
-    colours, taken = np.full(varying.shape[1], -1), np.zeros(varying.shape[::-1], dtype=bool)
-    for column in np.flatnonzero(varying.any(0)):
-        colours[column] = taken[:, varying[:, column]].any(1).argmin()
-        taken[colours[column]] |= varying[:, column]
-    return colours
 
 
 def survey(program: Program, x: Tensor, instances: Instances) -> Structure:

@@ -13,10 +13,9 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
 from ..closure.backends import EAGER, FULL_PRECISION, PLAIN_ATTENTION, QUIET_BATCHING
-from ..closure.graph import DOUBTFUL, walk
+from ..closure.graph import is_doubtful, walk
 from ..kkt.conditions import Tolerances
 from ..linalg.arrays import Array
 from ..options import Options, require_number
@@ -88,7 +87,7 @@ def argmin(
             rough = np.zeros_like(usable)
             if wanted and sources:
                 solved = codes == CODES[Status.CONVERGED]
-                trusted = not any(isinstance(node, BackwardCFunction) or node.name() in DOUBTFUL for node in nodes)
+                trusted = not any(map(is_doubtful, nodes))
                 groups = [Group(g.places[solved[g.places]], g.structure, g.smooth and trusted) for g in groups]
                 parts = [routes.tie(program, given, outcome, group, options.memory_budget) for group in groups]
                 outcome, tied = _attached(outcome, [part for part in parts if part], sources)
@@ -101,7 +100,7 @@ def argmin(
 def _settings(device: torch.device) -> Iterator[None]:
     """Those of a step of the optimizer. Nothing is compiled unless the compiler is loaded, which takes seconds."""
     with ExitStack() as stack:
-        for switch in (FULL_PRECISION, PLAIN_ATTENTION, QUIET_BATCHING, *[EAGER] * (compiler_is_loaded())):
+        for switch in (FULL_PRECISION, PLAIN_ATTENTION, QUIET_BATCHING, *[EAGER] * compiler_is_loaded()):
             stack.enter_context(switch)
         if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))

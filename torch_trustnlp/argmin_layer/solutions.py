@@ -28,7 +28,21 @@ CODES = {status: code for code, status in enumerate(STATUSES)}
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solutions:
-    """The outcome of `argmin`. Every tensor has the batch axis first; docs/layers.md explains each field."""
+    """The outcome of `argmin`. Every tensor has the batch axis first.
+
+    Attributes:
+        x: the solution, in the form of `x0`. It carries gradients.
+        objective: f there. It carries gradients too.
+        success: whether the instance passed the KKT test.
+        status: an integer code, which `statuses` turns into a `Status`.
+        violation: the largest of |h| and the positive part of g.
+        optimality: the relative error of the KKT conditions.
+        iterations: the steps that the instance took.
+        eq_multipliers: the price of each equality, in the form of h.
+        ineq_multipliers: the same of g. An inactive row's is tiny, not zero.
+        lower_multipliers: the same of the lower bounds, in the form of `x0`.
+        upper_multipliers: the same of the upper bounds.
+    """
 
     x: Any
     objective: Tensor

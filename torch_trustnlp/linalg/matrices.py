@@ -66,3 +66,21 @@ def symmetric(matrix: Array) -> Array:
     """Entries that do not exist, such as that of x^1.5 at 0, count as zero: the theory only needs H bounded."""
     matrix = np.where(np.isfinite(matrix), matrix, 0)
     return np.asarray((matrix + matrix.T) / 2)
+
+
+def greedy_colours(by_columns: Matrix, alone: Array) -> Array:
+    """Greedy colours, such that no two columns of one colour share a row. Those in `alone` get their own."""
+    starts, rows = by_columns.indptr.tolist(), by_columns.indices.tolist()
+    taken, colours = [0] * by_columns.shape[0], []  # per row, its colours as the bits of an integer
+    skipped = set(alone.tolist())
+    for column in range(by_columns.shape[1]):
+        mine, used = [] if column in skipped else rows[starts[column] : starts[column + 1]], 0
+        for row in mine:
+            used |= taken[row]
+        bit = ~used & (used + 1)
+        for row in mine:
+            taken[row] |= bit
+        colours.append(bit.bit_length() - 1)
+    result = np.array(colours)
+    result[alone] = result.max() + 1 + np.arange(len(alone))
+    return result

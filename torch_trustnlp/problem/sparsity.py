@@ -21,7 +21,7 @@ from torch import Tensor
 
 from ..linalg.arrays import Array, irregular, to_device, to_host
 from ..linalg.fill import factor_fits
-from ..linalg.matrices import Matrix, magnitudes, row_indices, with_entries
+from ..linalg.matrices import Matrix, greedy_colours, magnitudes, row_indices, with_entries
 from ..linalg.saddle import SparseSaddle
 from .problem import Point
 
@@ -59,7 +59,7 @@ class Pattern:
     def pulled(self) -> tuple[Array, Array]:
         """The full rows of J, and a colour for each."""
         rows = self.full_rows[self.full_rows >= len(self.colours)]
-        return rows, _colour(self.matrix[rows].T, rows[:0]) if len(rows) else rows
+        return rows, greedy_colours(self.matrix[rows].T, rows[:0]) if len(rows) else rows
 
     @cached_property
     def sources(self) -> Array:
@@ -240,7 +240,7 @@ def _detect(products: _Products, known: Pattern | None) -> Pattern | None:
 
 
 def _coloured(matrix: Matrix, full: Array, noise: float) -> Pattern:
-    colours = _colour(matrix[np.flatnonzero(~full)].tocsc(), np.flatnonzero(full[: matrix.shape[1]]))
+    colours = greedy_colours(matrix[np.flatnonzero(~full)].tocsc(), np.flatnonzero(full[: matrix.shape[1]]))
     return Pattern(matrix.indptr, matrix.indices, colours, np.flatnonzero(full), noise)
 
 
@@ -273,21 +273,3 @@ def _decode(
         rows, residues = rows[residues < products.size], residues[residues < products.size]
         modulus, false = modulus * split, (split * (1 + false) - 1) * min(passing, 0.6)
     return rows, np.argsort(order)[residues]
-
-
-def _colour(by_columns: Matrix, alone: Array) -> Array:
-    """Greedy colours, such that no two columns of one colour share a row. Those in `alone` get their own."""
-    starts, rows = by_columns.indptr.tolist(), by_columns.indices.tolist()
-    taken, colours = [0] * by_columns.shape[0], []  # per row, its colours as the bits of an integer
-    skipped = set(alone.tolist())
-    for column in range(by_columns.shape[1]):
-        mine, used = [] if column in skipped else rows[starts[column] : starts[column + 1]], 0
-        for row in mine:
-            used |= taken[row]
-        bit = ~used & (used + 1)
-        for row in mine:
-            taken[row] |= bit
-        colours.append(bit.bit_length() - 1)
-    result = np.array(colours)
-    result[alone] = result.max() + 1 + np.arange(len(alone))
-    return result
