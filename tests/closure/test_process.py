@@ -241,7 +241,7 @@ def test_tf32_is_switched_off_and_back():
 
 TF32_SWITCHES = """
 from torch import backends as b
-from torch_trustnlp.problem.backends import without_tf32
+from torch_trustnlp.closure.backends import without_tf32
 
 def read():
     return [owner.fp32_precision for owner in (b.cuda.matmul, b.cudnn.conv, b.cudnn.rnn, b.mkldnn.matmul, b.cudnn, b)]

@@ -84,7 +84,7 @@ def test_lemmas_hold_on_every_trial(name, monkeypatch):
     checked, original = [], PaperStep.ratio
 
     def ratio(step, trial):
-        value, state, model = original(step, trial), step.method.state, step.here.model
+        value, state, model = original(step, trial), step.state, step.here.model
         normal, tangential, A, h, Z = step.normal, step.tangential, model.A, model.h, model.equality_space.null
         slack = 1e-9 * state.radius
         assert np.linalg.norm(normal) <= 0.8 * state.radius + slack
