@@ -172,9 +172,10 @@ def test_batch_norm_advances_once_a_step(options, solve):
     "draw", [lambda: torch.rand(()).item(), random.random, np.random.rand], ids=["torch", "python", "numpy"]
 )
 @pytest.mark.filterwarnings("ignore:.*stochastic=True")
-def test_randomness_is_fixed_within_a_step_and_fresh_in_the_next(draw):
+@pytest.mark.parametrize("stochastic", [False, True])
+def test_randomness_is_fixed_within_a_step_and_fresh_in_the_next(draw, stochastic):
     x, draws = torch.ones(2, requires_grad=True), []
-    optimizer = TrustRegionNLP([x])
+    optimizer = TrustRegionNLP([x], stochastic=stochastic)
 
     def closure():
         draws[-1].append(draw())
@@ -202,8 +203,17 @@ def test_dropout_trains_on_the_full_batch_path_with_one_warning():
     assert result.objective < inputs[:, 0].var() / 2
 
 
-@pytest.mark.parametrize("width", [8, 64])
-def test_relu_keeps_making_progress(width):
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_mixed_precision_parameters(matrix_free):
+    a, b = torch.zeros(2, requires_grad=True), torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    optimizer = TrustRegionNLP([a, b], matrix_free=matrix_free)
+    assert optimizer.solve(lambda: (a @ a + b @ b, a.sum() + b.sum() - 1.2, None)).success
+    assert (a.dtype, b.dtype) == (torch.float32, torch.float64)
+    assert a.tolist() + b.tolist() == pytest.approx([0.3] * 4, abs=1e-4)
+
+
+@pytest.mark.parametrize(("width", "loss"), [(8, 0.005), (64, 1e-6)])
+def test_relu_keeps_making_progress(width, loss):
     model, inputs = nn.Sequential(nn.Linear(2, width), nn.ReLU(), nn.Linear(width, 1)), torch.randn(64, 2)
     targets = inputs.norm(dim=1, keepdim=True)
 
@@ -211,8 +221,10 @@ def test_relu_keeps_making_progress(width):
         return (model(inputs) - targets).square().mean(), model(torch.zeros(2)), None
 
     result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=150, restore_best=True)
-    assert result.objective < 0.02
-    assert result.violation < 1e-5
+    f, h, _ = closure()
+    assert max(result.objective, f) < loss
+    assert max(result.violation, h.abs()) < 1e-5
+    assert result.success or width == 8, result.message  # eight units end on a kink, after a hundred steps or so
     assert not result.success or result.optimality <= 1e-3
 
 

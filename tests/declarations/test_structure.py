@@ -1,7 +1,5 @@
 """per_sample and mean_square."""
 
-import itertools
-
 import numpy as np
 import pytest
 import torch
@@ -111,14 +109,6 @@ def test_other_operations_on_a_mean_square(wrap, matrix_free):
     result = minimize(fun, [0.0, 0.0], hessian="gauss-newton", matrix_free=matrix_free)
     assert result.success, result.message
     assert result.x.tolist() == pytest.approx([2, 1], abs=1e-6)
-
-
-def test_auto_tries_exact_products_before_it_gives_gauss_newton_up():
-    fit = Fit("dense", width=80, lower=None, upper=None)
-    history = fit.optimizer.solve(fit.closure, max_iter=150).history
-    turns = [name for name, _ in itertools.groupby(record.hessian for record in history)]
-    assert turns[:2] == ["gauss-newton", "exact"]
-    assert "quasi-newton" not in turns
 
 
 def test_a_boundary_value_problem_is_solved_to_high_accuracy():

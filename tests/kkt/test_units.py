@@ -1,5 +1,7 @@
 """A verdict does not depend on the units of any variable, row or term. A run may fail, but never misreports."""
 
+import math
+
 import pytest
 import torch
 
@@ -93,17 +95,21 @@ def planted(seed, dtype):
     )
 
 
-@pytest.mark.parametrize(("matrix_free", "seeds"), [(False, 42), (True, 7)])
+@pytest.mark.parametrize(("matrix_free", "share"), [(False, 0.75), (True, 0.4)])
 @pytest.mark.parametrize(("dtype", "accuracy"), [(torch.float64, 1e-3), (torch.float32, 3e-2)])
-def test_no_wrong_verdict_in_any_units(dtype, accuracy, matrix_free, seeds):
-    successes = 0
+def test_no_wrong_verdict_in_any_units(dtype, accuracy, matrix_free, share, sweep):
+    """Units of rows alone never prevent a success. Those of variables may, above all in matrix-free steps."""
+    seeds = 7 if matrix_free else 42 if sweep else 21
+    successes, budget = 0, math.inf if sweep else 600
     for seed in range(seeds):
         fun, start, lower, error = planted(seed, dtype)
-        result = minimize(fun, start, lower=lower, matrix_free=matrix_free, max_iter=30 if matrix_free else 60)
+        limits = {"max_iter": 30 if matrix_free else 60, "callback": lambda record: record.evaluations > budget}
+        result = minimize(fun, start, lower=lower, matrix_free=matrix_free, **limits)
         assert result.status not in (Status.INFEASIBLE, Status.UNBOUNDED), seed
         assert not result.success or error(result.x) < accuracy, seed
+        assert result.success or seed % 7 != 1, seed
         successes += result.success
-    assert successes >= seeds / 7
+    assert successes >= share * seeds
 
 
 @ROUTES
@@ -112,12 +118,12 @@ def test_a_row_in_a_variable_of_extreme_units_is_met(unit, matrix_free):
     result = minimize(
         lambda v: ((v[0] - 1) ** 2, v[1] / unit - 1, None), vector(0, 0), matrix_free=matrix_free, max_iter=200
     )
-    assert result.status is not Status.INFEASIBLE
-    assert not result.success or result.x.tolist() == pytest.approx([1, unit], rel=1e-4)
+    assert result.success, result.message
+    assert result.x.tolist() == pytest.approx([1, unit], rel=1e-4, abs=0)
 
 
 @ROUTES
 def test_a_tiny_violation_counts_where_the_variables_are_tiny(matrix_free):
     result = minimize(lambda v: (v @ v, None, 1e-12 - v[0]), vector(0, 0), matrix_free=matrix_free, max_iter=60)
-    assert not result.success or result.x[0].item() == pytest.approx(1e-12, rel=1e-3)
+    assert not result.success or result.x[0].item() == pytest.approx(1e-12, rel=1e-3, abs=0)
     assert result.success or matrix_free

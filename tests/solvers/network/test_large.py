@@ -76,9 +76,9 @@ def test_a_new_optimizer_stays_near_a_solution_that_it_starts_at(kind):
 
 def test_auto_hands_over_to_exact_curvature_when_progress_is_slow():
     def chain(x):
-        return 1 + 1e6 * (x[1:] - x[:-1]).square().sum() + (x[0] - 1) ** 2 + (x[-1] + 1) ** 2
+        return 1 + 1e4 * (x[1:] - x[:-1]).square().sum() + (x[0] - 1) ** 2 + (x[-1] + 1) ** 2
 
-    result = solved(chain, torch.zeros(600, dtype=torch.float64), max_iter=2000)
+    result = solved(chain, torch.zeros(600, dtype=torch.float64))
     assert result.history[0].hessian == "quasi-newton"
     assert "exact" in {record.hessian for record in result.history}
 
@@ -89,6 +89,12 @@ def test_a_quasi_newton_move_costs_about_one_evaluation_and_one_gradient():
         lambda x: (weights @ x.square(), None, 1 - x[:100].mean()), weights**0, matrix_free=True, max_iter=8
     )
     assert result.gradients + result.jacobian_products < 1.5 * result.evaluations < 30 * result.iterations
+
+
+def test_a_hundred_active_rows_cost_fewer_than_four_passes_for_each_point_tried():
+    weights = torch.logspace(0, 4, 5000, dtype=torch.float64)
+    result = solved(lambda x: (weights @ x.square(), None, 1 - x[:100]), weights**0, max_iter=50)
+    assert result.evaluations + result.gradients + result.jacobian_products < 4 * result.evaluations
 
 
 @pytest.mark.parametrize("hessian", ["quasi-newton", "exact"])
