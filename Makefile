@@ -5,13 +5,17 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-simulated lint docs package gpu-check bench
+.PHONY: demo test test-sweep test-simulated lint docs package gpu-check bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/fair_classifier.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
+
+# The same tests, with more seeds and steps where they sample a family.
+test-sweep: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadgroup --sweep
 
 # Each route, checkpoints and each example's quick mode, on an accelerator simulated in host memory.
 test-simulated: $(VENV)/.dev

@@ -28,8 +28,9 @@ def simulated(device):
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_a_mode_takes_the_steps_that_it_takes_on_the_host(mode, accelerator):
-    there, here = Fit(mode, device=accelerator).steps(4), Fit(mode).steps(4)
+def test_a_mode_takes_the_steps_that_it_takes_on_the_host(mode, accelerator, sweep):
+    steps = 2 if MODES[mode].get("matrix_free") and not sweep else 4  # such a step holds many moves
+    there, here = Fit(mode, device=accelerator).steps(steps), Fit(mode).steps(steps)
     if accelerator.type == simulated_device.NAME:  # a GPU draws other random probes
         torch.testing.assert_close(there.x.cpu(), here.x, atol=1e-6, rtol=0)
         prices = [[record.max_multiplier for record in fit.optimizer.result.history] for fit in (there, here)]
@@ -100,7 +101,8 @@ def test_parameters_of_two_dtypes_are_each_written_in_their_own(device):
 
 
 @pytest.mark.parametrize("options", [{}, {"lower": -0.8, "upper": 0.8}, {"stochastic": True}], ids=str)
-def test_waits_and_launches_stay_near_those_of_a_plain_pass(options, simulated):
+def test_waits_and_launches_stay_near_those_of_a_plain_pass(options, simulated, sweep):
+    uncounted, counted = (5, 10) if sweep or "stochastic" in options else (2, 3)
     layers = [nn.Linear(16, 16) for _ in range(12)]
     for layer in layers:
         nn.init.orthogonal_(layer.weight)
@@ -113,11 +115,11 @@ def test_waits_and_launches_stay_near_those_of_a_plain_pass(options, simulated):
 
     with simulated_device.count() as plain:
         torch.autograd.grad(sum(part.sum() for part in closure()[::2]), list(model.parameters()))
-    for _ in range(5):
+    for _ in range(uncounted):
         optimizer.step(closure)
     before = optimizer.result.evaluations
     with simulated_device.count() as spent:
-        for _ in range(10):
+        for _ in range(counted):
             optimizer.step(closure)
             assert optimizer.result.iterations  # as a loop that logs would read it
     evaluations = optimizer.result.evaluations - before

@@ -119,13 +119,15 @@ def test_the_watchers_see_the_dense_paths_transfers():
     assert operations.waits > 0
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not simulated_device.AVAILABLE, reason="this torch cannot define a device in Python")
-def test_on_the_simulated_device():
+def test_on_the_simulated_device(sweep):
     files = [
         "tests/test_accelerator.py",
         "tests/around/test_around.py",
         *(f"tests/test_examples.py::test_{name}" for name in ("first_steps", "two_variables")),
     ]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--device", "sim", *files]
+    command += ["--sweep"] if sweep else ["-k", "not lyapunov"]  # monotone_model takes `for_all` there too
     run = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stdout + run.stderr

@@ -182,6 +182,7 @@ def launched(command, folder):
     return run.stdout
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", DEVICES)
 def test_distributed(kind, tmp_path):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
@@ -191,6 +192,7 @@ def test_distributed(kind, tmp_path):
     assert (tmp_path / "distributed.png").exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", DEVICES)
 def test_lightning_ddp(kind, tmp_path):
     output = launched([EXAMPLES / "lightning_ddp.py", f"--device={kind}"], tmp_path)

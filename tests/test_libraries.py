@@ -1,9 +1,5 @@
 """Beside Lightning's wrapper, DistributedDataParallel and torch.distributed.checkpoint."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
@@ -11,13 +7,12 @@ from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_optimizer_state_dict, set_optimizer_state_dict
 from torch.utils._pytree import tree_leaves
 
-from tests.support.ranks import LOOPBACK
 from tests.support.setups import Fit
 from torch_trustnlp import Status
 from torch_trustnlp.run import sealing
 
 pytestmark = [
-    pytest.mark.xdist_group("libraries"),
+    pytest.mark.xdist_group("ranks"),
     pytest.mark.filterwarnings("ignore:torch.distributed is disabled"),
 ]
 
@@ -87,17 +82,6 @@ def test_no_tensor_of_the_run_is_left_for_a_distributed_checkpoint_to_place(monk
     assert len(filed) > 1
     assert {type(leaf) for leaf in tree_leaves(filed)} == {bytes}
     assert torch.equal(sealing.opened(filed)["run"]["current"]["x"], fit.x)
-
-
-@pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
-    folder, command = tmp_path_factory.mktemp("ranks"), [sys.executable, "-m", "tests.support.libraries_worker"]
-    with (
-        subprocess.Popen([*command, folder, "0"], cwd=Path(__file__).parents[1], env=LOOPBACK) as first,
-        subprocess.Popen([*command, folder, "1"], cwd=Path(__file__).parents[1], env=LOOPBACK) as second,
-    ):
-        assert (first.wait(), second.wait()) == (0, 0)  # their group has a timeout
-    return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
 
 
 def test_ranks_train_one_model_under_the_python_reducer(ranks):

@@ -15,7 +15,7 @@ jobs:
       fail-fast: false
       matrix:
         include:
-          - { torch: 2.13.0, targets: lint test test-simulated package }
+          - { torch: 2.13.0, targets: lint test-sweep test-simulated package }
           - { torch: 2.6.0, targets: test }
     steps:
       - uses: actions/checkout@v4

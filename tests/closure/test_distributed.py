@@ -3,32 +3,12 @@
 import pytest
 import torch
 
-from tests.support import around_worker
 from tests.support.groups import Groups
-from tests.support.ranks import results_of
 from tests.support.ranks_worker import MATCHING, ROUNDED, SUMS, averaged, summand, train
 from tests.support.setups import flat
 from torch_trustnlp.closure.ranks import CARRIED
 
 pytestmark = pytest.mark.xdist_group("ranks")
-
-
-@pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
-    return results_of("ranks_worker", tmp_path_factory.mktemp("ranks"))
-
-
-@pytest.fixture(scope="module")
-def around(tmp_path_factory):
-    return results_of("around_worker", tmp_path_factory.mktemp("around"))
-
-
-@pytest.mark.parametrize("scenario", around_worker.SCENARIOS, ids=" ".join)
-def test_two_ranks_around_an_optimizer_match_one_process(scenario, around):
-    first, second = (results[scenario] for results in around)
-    assert all(map(torch.equal, first, second))
-    torch.testing.assert_close(first, around_worker.train(*scenario), atol=1e-6, rtol=0)
-    assert first[1] > 0
 
 
 def in_step(ranks, name):

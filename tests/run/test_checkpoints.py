@@ -13,14 +13,16 @@ from torch_trustnlp import Status, TrustRegionNLP
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_resumed_equals_uninterrupted(mode, dtype, device):
-    whole, first = Fit(mode, dtype=dtype, device=device).steps(24), Fit(mode, dtype=dtype, device=device).steps(13)
+def test_resumed_equals_uninterrupted(mode, dtype, device, sweep):
+    """A matrix-free step holds many moves. In float32 the late ones are dear, and float64 takes the long run."""
+    before, after = (3, 3) if MODES[mode].get("matrix_free") and dtype is torch.float32 and not sweep else (13, 11)
+    whole, first = (Fit(mode, dtype=dtype, device=device).steps(count) for count in (before + after, before))
     model, optimizer = through_a_file((first.model.state_dict(), first.optimizer.state_dict()), map_location="cpu")
     second = Fit("dense", dtype=dtype, device=device, lower=None)
     second.model.load_state_dict(model)
     second.optimizer.load_state_dict(optimizer)
     assert_identical(second.optimizer.result.ineq_multipliers, first.optimizer.result.ineq_multipliers)
-    assert torch.equal(second.steps(11).x, whole.x)
+    assert torch.equal(second.steps(after).x, whole.x)
     assert_identical(second.optimizer.state_dict(), whole.optimizer.state_dict())
 
 

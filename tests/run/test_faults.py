@@ -1,6 +1,7 @@
 """Faults lose nothing."""
 
 import gc
+from functools import cache
 
 import pytest
 import torch
@@ -48,11 +49,17 @@ def test_a_hessian_that_is_infinite_on_a_bound():
     assert result.x.tolist() == pytest.approx([0, 1])
 
 
+@cache
+def undisturbed(mode, steps):
+    return Fit(mode).steps(steps).x
+
+
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("error", [KeyboardInterrupt, torch.OutOfMemoryError])
 @pytest.mark.parametrize("in_backward", [False, True])
-def test_a_run_goes_on_after_an_exception_as_if_nothing_had_happened(mode, error, in_backward):
+def test_a_run_goes_on_after_an_exception_as_if_nothing_had_happened(mode, error, in_backward, sweep):
     fit, budget, failures = Fit(mode), [0], 0
+    steps = 11 if sweep or mode == "stochastic" else 3  # on mini-batches the first steps differ from the rest
 
     def tick(*_):
         budget[0] -= 1
@@ -64,8 +71,8 @@ def test_a_run_goes_on_after_an_exception_as_if_nothing_had_happened(mode, error
         loss.register_hook(tick) if in_backward else tick()
         return loss, h, g
 
-    for step in range(11):
-        for budget[0] in (1, 2, 3, 5) if step in (0, 9) else (2,):
+    for step in range(steps):
+        for budget[0] in (1, 2, 3, 5) if step in (0, steps - 2) else (2,):
             x, state = fit.x, fit.optimizer.state_dict()
             try:
                 fit.optimizer.step(faulty)
@@ -77,7 +84,7 @@ def test_a_run_goes_on_after_an_exception_as_if_nothing_had_happened(mode, error
         else:
             fit.steps(1)
     assert failures >= 3
-    assert torch.equal(fit.x, Fit(mode).steps(11).x)
+    assert torch.equal(fit.x, undisturbed(mode, steps))
 
 
 def test_an_exception_restores_buffers_and_randomness():

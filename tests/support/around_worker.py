@@ -1,9 +1,6 @@
 """One of two gloo ranks that train around AdamW, each on half of every batch."""
 
-import sys
 from contextlib import nullcontext
-from datetime import timedelta
-from pathlib import Path
 
 import torch
 import torch.distributed as dist
@@ -40,9 +37,5 @@ def train(wrapper, way, rank=None):
     return torch.cat([p.detach().flatten() for p in parts]), run.optimizer.result.ineq_multipliers["mean"]
 
 
-if __name__ == "__main__":
-    folder, rank = Path(sys.argv[1]), int(sys.argv[2])
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{folder / 'store'}", timedelta(seconds=60), world_size=2, rank=rank)
-    torch.save({scenario: train(*scenario, rank) for scenario in SCENARIOS}, folder / f"{rank}.pt")
-    dist.destroy_process_group()
+def results(rank):
+    return {scenario: train(*scenario, rank) for scenario in SCENARIOS}

@@ -1,8 +1,6 @@
-"""One of two ranks for test_libraries.py: python -m tests.support.libraries_worker FOLDER RANK."""
+"""What each of two ranks does for test_libraries.py."""
 
-import sys
-from datetime import timedelta
-from pathlib import Path
+from functools import partial
 
 import torch
 import torch._dynamo
@@ -44,7 +42,7 @@ def multipliers_through(carry, rank):
     return [each.optimizer.result.ineq_multipliers for each in (first, second)]
 
 
-def by_files(first, second):
+def by_files(folder, first, second):
     dcp.save(get_optimizer_state_dict(first, first.optimizer), checkpoint_id=folder / "parts")
     dcp.load(state := get_optimizer_state_dict(second, second.optimizer), checkpoint_id=folder / "parts")
     set_optimizer_state_dict(second, second.optimizer, state)
@@ -56,15 +54,10 @@ def by_broadcast(first, second):
     set_optimizer_state_dict(second, second.optimizer, state, options=options)
 
 
-if __name__ == "__main__":
-    folder, rank = Path(sys.argv[1]), int(sys.argv[2])
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{folder / 'store'}", timedelta(seconds=60), world_size=2, rank=rank)
-    results = {
+def results(rank, folder):
+    return {
         "python reducer": under_ddp(rank, optimize_ddp="python_reducer"),
         "left out": under_ddp(rank, [dist.new_group([each]) for each in range(2)][rank]),
-        "files": multipliers_through(by_files, rank),
+        "files": multipliers_through(partial(by_files, folder), rank),
         "broadcast": multipliers_through(by_broadcast, rank),
     }
-    torch.save(results, folder / f"{rank}.pt")
-    dist.destroy_process_group()

@@ -1,11 +1,8 @@
-"""The scenarios of test_distributed.py. Run as a module it is one rank; imported, it is the single process."""
+"""The scenarios of test_distributed.py. With `rank=None`, one process takes all the data."""
 
 import itertools
-import sys
 import time
 import warnings
-from datetime import timedelta
-from pathlib import Path
 from unittest import mock
 
 import torch
@@ -191,12 +188,8 @@ def troubles(rank):
     }
 
 
-if __name__ == "__main__":
-    folder, rank = Path(sys.argv[1]), int(sys.argv[2])
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{folder / 'store'}", timedelta(seconds=60), world_size=2, rank=rank)
-    results = {
+def results(rank):
+    matching = {
         name: train(closure, options, rank, max_iter=steps) for name, (closure, options, steps) in MATCHING.items()
     }
-    torch.save({**results, **troubles(rank)}, folder / f"{rank}.pt")
-    dist.destroy_process_group()
+    return {**matching, **troubles(rank)}

@@ -41,7 +41,7 @@ def count():
 
 
 def _on_device(value):
-    return isinstance(value, Tensor) and value.device.type == NAME
+    return isinstance(value, Tensor) and not value.is_cpu and not value.is_meta
 
 
 def _host_view(tensor):
@@ -82,7 +82,12 @@ def _cost(name, args, kwargs, tensors):
 
 
 def _map(function, value):
-    return type(value)(_map(function, item) for item in value) if type(value) in (list, tuple) else function(value)
+    return type(value)([_map(function, item) for item in value]) if type(value) in (list, tuple) else function(value)
+
+
+@cache
+def _tensor_places(op):
+    return [place for place, argument in enumerate(op._schema.arguments) if str(argument.type) == "Tensor"]
 
 
 def _run(op, name, *args, **kwargs):
@@ -105,10 +110,7 @@ def _run(op, name, *args, **kwargs):
         kernels, waits, size = _cost(name, args, kwargs, [tensor for _, tensor in pairs.values()])
         for c in _counters:
             c.kernels, c.waits, c.bytes_to_host = c.kernels + kernels, c.waits + waits, c.bytes_to_host + size
-        if any(
-            isinstance(v, int | float) and str(a.type) == "Tensor"
-            for v, a in zip(args, op._schema.arguments, strict=False)
-        ):
+        if any(isinstance(args[place], int | float) for place in _tensor_places(op) if place < len(args)):
             op = op.overloadpacket  # as in x % 2, where the number had been wrapped in a tensor
         result = op(*host_args, **host_kwargs)
         for host, tensor in pairs.values():

@@ -103,7 +103,7 @@ def test_weight_decay_is_decoupled_and_by_group():
     assert 0 < decayed.min() == decayed.max() < 0.5
 
 
-def test_a_row_with_a_proxy_ends_further_inside():
+def test_a_row_with_a_proxy_ends_further_inside(sweep):
     def end(mark, seed):
         torch.manual_seed(seed)
         x = torch.zeros(1, requires_grad=True)
@@ -114,8 +114,9 @@ def test_a_row_with_a_proxy_ends_further_inside():
         train([x], lambda: partial(closure, 0.3 * torch.randn(1)), 800)
         return x.item()
 
-    plain = median(end(lambda row: row, seed) for seed in range(3))
-    counted = median(end(lambda row: with_proxy(row, row), seed) for seed in range(3))
+    seeds = range(3 if sweep else 1)
+    plain = median(end(lambda row: row, seed) for seed in seeds)
+    counted = median(end(lambda row: with_proxy(row, row), seed) for seed in seeds)
     assert -0.08 < counted < plain - 0.01
 
 

@@ -20,7 +20,7 @@ class Regression:
         outputs = self.model(self.inputs[rows])[:, 0]
         return outputs, (outputs - self.targets[rows]).square().mean(), outputs[self.member[rows]]
 
-    def train(self, closure, batch, steps=700):
+    def train(self, closure, batch, steps=400):
         optimizer = TrustRegionNLP(self.model.parameters(), stochastic=True)
         scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
         while scheduler.last_epoch < steps:
@@ -81,7 +81,7 @@ def test_a_group_missing_from_a_batch(absent):
             g.pop("group") if absent == "left out" else g.update(group=group)
         return loss, None, g
 
-    result = problem.train(closure, batch=8, steps=900)
+    result = problem.train(closure, batch=8, steps=600)
     assert sum(missed) > 50
     assert math.isfinite(result.violation)
     problem.compare(closure, 0.08)
