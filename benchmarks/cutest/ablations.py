@@ -6,6 +6,7 @@ Solved is as in `score`, with the whole method as the peer.
 """
 
 import math
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -42,26 +43,26 @@ class Run(NamedTuple):
 
 
 ABLATIONS = {
-    "Second-order corrections": Ablation({f"{STEP}.CORRECTIONS": 0}),
-    "The test of a correction's promise": Ablation({f"{STEP}.HOPE": -math.inf}),
-    "Staying at the normal step on a flat model": Ablation({f"{STEP}.WANDERING": math.inf}),
-    "Dropping wild multipliers": Ablation({f"{STEP}.WILD": math.inf}),
-    "Lowering the penalty": Ablation({f"{SOLVER}.relaxed_penalty": lambda penalty: penalty}),
-    "Lowering a spike faster": Ablation({f"{SOLVER}.SPIKE": math.inf}),
-    "The cap on the violation": Ablation({f"{SOLVER}.VIOLATION_CAP": math.inf, f"{RESTORATION}.VIOLATION_CAP": 1e300}),
-    "First multipliers by least squares": Ablation({f"{SOLVER}.WILD": 0}),
-    "A radius that follows the steps": Ablation({f"{SOLVER}.SqpSolver.radius_rule": PrintedRule()}),
-    "Units below 1": Ablation({f"{SOLVERS}.sqp.scaling.SPARE": math.inf}),
     "Feasibility phases": Ablation({f"{RESTORATION}.PHASES": 0}, REMEDY),
     "Noticing a runaway": Ablation({f"{SOLVERS}.sqp.state.RUNAWAY": math.inf}, REMEDY),
     "Narrow regions near bounds": Ablation({f"{SOLVERS}.sqp.scaling.NARROWEST": 1}, REMEDY),
     "Jumps": Ablation({f"{RESTORATION}.{name}": lambda *_: None for name in ("escape", "dislodge", "search")}, REMEDY),
     "Other solvers": Ablation({"torch_trustnlp.run.advance.fallback": lambda *_: None}, f"{SOLVER}.SqpSolver.recover"),
+    "Staying at the normal step on a flat model": Ablation({f"{STEP}.WANDERING": math.inf}),
+    "Dropping wild multipliers": Ablation({f"{STEP}.WILD": math.inf}),
+    "Lowering a spike faster": Ablation({f"{SOLVER}.SPIKE": math.inf}),
+    "The cap on the violation": Ablation({f"{SOLVER}.VIOLATION_CAP": math.inf, f"{RESTORATION}.VIOLATION_CAP": 1e300}),
+    "First multipliers by least squares": Ablation({f"{SOLVER}.WILD": 0}),
+    "The test of a correction's promise": Ablation({f"{STEP}.HOPE": -math.inf}),
+    "Second-order corrections": Ablation({f"{STEP}.CORRECTIONS": 0}),
+    "Units below 1": Ablation({f"{SOLVERS}.sqp.scaling.SPARE": math.inf}),
+    "Lowering the penalty": Ablation({f"{SOLVER}.relaxed_penalty": lambda penalty: penalty}),
+    "A radius that follows the steps": Ablation({f"{SOLVER}.SqpSolver.radius_rule": PrintedRule()}),
 }
 
 
 def run(problem: Problem, seed: int | None, values: dict[str, object], best: float, seconds: float) -> Run:
-    called = set()
+    called, end = set(), time.process_time() + seconds
 
     def noted(name: str, function: Callable) -> Callable:
         return lambda *arguments: called.add(name) or function(*arguments)
@@ -71,7 +72,9 @@ def run(problem: Problem, seed: int | None, values: dict[str, object], best: flo
     with ExitStack() as stack:
         for target, value in {**watched, **values}.items():
             stack.enter_context(patch(target, value))
-        result = minimize(fun, problem.x0, lower=problem.lower, upper=problem.upper, max_iter=1000, max_time=seconds)
+        result = minimize(
+            fun, problem.x0, lower=problem.lower, upper=problem.upper, callback=lambda _: time.process_time() > end
+        )
     figures = residuals(problem, result.x)
     return Run(is_solved(*figures, best), figures[0], result.iterations + 1, called)
 
@@ -80,7 +83,7 @@ def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--without", nargs="+", choices=ABLATIONS, default=list(ABLATIONS))
     parser.add_argument("--rescale", nargs="*", type=int, default=[1], help="seeds of the other units")
-    parser.add_argument("--seconds", type=float, default=5.0)
+    parser.add_argument("--seconds", type=float, default=4.0, help="of processor time, for each run")
     args = parser.parse_args()
     prepare("cpu")
     torch.set_num_threads(1)
