@@ -1,4 +1,5 @@
 import gc
+import math
 
 import pytest
 import torch
@@ -6,6 +7,7 @@ from hypothesis import settings
 
 from tests.support import simulated_device
 from tests.support.ranks import results_of_both
+from tests.support.setups import MODES
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -45,6 +47,12 @@ def device(request):
 @pytest.fixture
 def sweep(request):
     return request.config.getoption("sweep")
+
+
+@pytest.fixture
+def steps_for(sweep):
+    """A matrix-free step holds many moves, so outside a sweep those modes take a quarter of the steps."""
+    return lambda mode, count: math.ceil(count / 4) if MODES[mode].get("matrix_free") and not sweep else count
 
 
 @pytest.fixture(scope="session")

@@ -28,8 +28,8 @@ def simulated(device):
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_a_mode_takes_the_steps_that_it_takes_on_the_host(mode, accelerator, sweep):
-    steps = 2 if MODES[mode].get("matrix_free") and not sweep else 4  # such a step holds many moves
+def test_a_mode_takes_the_steps_that_it_takes_on_the_host(mode, accelerator, steps_for):
+    steps = max(2, steps_for(mode, 4))
     there, here = Fit(mode, device=accelerator).steps(steps), Fit(mode).steps(steps)
     if accelerator.type == simulated_device.NAME:  # a GPU draws other random probes
         torch.testing.assert_close(there.x.cpu(), here.x, atol=1e-6, rtol=0)

@@ -19,12 +19,13 @@ LARGE_MODES = [mode for mode, options in MODES.items() if options.get("matrix_fr
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_no_tensor_is_made_without_its_device(mode):
+def test_no_tensor_is_made_without_its_device(mode, steps_for):
+    steps = steps_for(mode, 12)
     with torch.device("meta"):
-        fit = Fit(mode).steps(12)
+        fit = Fit(mode).steps(steps)
         fit.optimizer.load_state_dict(fit.optimizer.state_dict())
         assert "objective" in str(fit.steps(1).optimizer.result)
-    assert torch.equal(fit.x, Fit(mode).steps(13).x)
+    assert torch.equal(fit.x, Fit(mode).steps(steps + 1).x)
 
 
 @pytest.mark.parametrize("stochastic", [False, True])
@@ -94,7 +95,7 @@ class Transfers(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def traffic(mode, width, steps=12):
+def traffic(mode, width, steps):
     fit = Fit(mode, width=width).steps(1)
     with Traffic() as operations, Transfers() as transfers:
         fit.steps(steps)
@@ -102,11 +103,11 @@ def traffic(mode, width, steps=12):
 
 
 @pytest.mark.parametrize("mode", LARGE_MODES)
-def test_nothing_parameter_sized_reaches_the_host_and_waits_are_bounded(mode):
-    fit, operations, transfers = traffic(mode, 300)
+def test_nothing_parameter_sized_reaches_the_host_and_waits_are_bounded(mode, steps_for):
+    fit, operations, transfers = traffic(mode, 300, steps := steps_for(mode, 12))
     result = fit.optimizer.result
     assert max(transfers.sizes, default=0) <= 16
-    assert operations.waits + len(transfers.sizes) <= 40 * 12 + 10 * (
+    assert operations.waits + len(transfers.sizes) <= 40 * steps + 10 * (
         result.gradients + result.hessian_products + result.jacobian_products
     )
     assert operations.largest_made < len(fit.x) ** 2 / 10

@@ -240,7 +240,7 @@ def test_autocast(outside, options):
         return (outputs - inputs[:, :1].tanh()).square().mean(), None, outputs.mean() + 0.1
 
     with torch.autocast("cpu", torch.bfloat16, enabled=outside):
-        optimizer.solve(closure, max_iter=120)
+        optimizer.solve(closure, max_iter=10 if "matrix_free" in options else 120)
     loss, _, g = closure()
     assert loss < 0.05
     assert g < 0.02

@@ -27,14 +27,15 @@ bfloat16 = partial(torch.autocast, "cpu", torch.bfloat16)
 
 
 @pytest.mark.parametrize("mode", ROUTES)
-def test_autocast_around_a_step_is_autocast_in_the_closure(mode):
+def test_autocast_around_a_step_is_autocast_in_the_closure(mode, steps_for):
+    steps = max(2, steps_for(mode, 4))
     inner, outer = Fit(mode, dtype=torch.float32), Fit(mode, dtype=torch.float32)
-    for _ in range(4):
+    for _ in range(steps):
         inner.optimizer.step(bfloat16()(inner.closure))
     with bfloat16():
         with torch.no_grad():
             outer.model(outer.inputs)  # leaves casts with no graph in autocast's cache
-        outer.steps(4)
+        outer.steps(steps)
         assert torch.is_autocast_enabled("cpu")
     assert torch.equal(inner.x, outer.x)
 

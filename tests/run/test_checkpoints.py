@@ -13,9 +13,9 @@ from torch_trustnlp import Status, TrustRegionNLP
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_resumed_equals_uninterrupted(mode, dtype, device, sweep):
-    """A matrix-free step holds many moves. In float32 the late ones are dear, and float64 takes the long run."""
-    before, after = (3, 3) if MODES[mode].get("matrix_free") and dtype is torch.float32 and not sweep else (13, 11)
+def test_resumed_equals_uninterrupted(mode, dtype, device, steps_for):
+    late = (mode, dtype) == ("quasi-newton", torch.float64)  # one matrix-free run always reaches its late steps
+    before, after = (count if late else steps_for(mode, count) for count in (13, 11))
     whole, first = (Fit(mode, dtype=dtype, device=device).steps(count) for count in (before + after, before))
     model, optimizer = through_a_file((first.model.state_dict(), first.optimizer.state_dict()), map_location="cpu")
     second = Fit("dense", dtype=dtype, device=device, lower=None)
@@ -28,10 +28,10 @@ def test_resumed_equals_uninterrupted(mode, dtype, device, sweep):
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
-def test_copies_go_on_alike_and_apart(mode, duplicate):
-    original = Fit(mode).steps(6)
+def test_copies_go_on_alike_and_apart(mode, duplicate, steps_for):
+    original = Fit(mode).steps(steps := steps_for(mode, 6))
     twin = duplicate(original)
-    assert torch.equal(original.steps(6).x, twin.steps(6).x)
+    assert torch.equal(original.steps(steps).x, twin.steps(steps).x)
 
 
 def test_a_state_dict_is_a_snapshot():

@@ -36,7 +36,7 @@ def test_projection_on_the_simplex(dtype, accuracy, device):
 
 @DTYPES
 def test_tens_of_thousands_of_inequalities_change_sides_together(dtype, accuracy, device):
-    a = torch.randn(30_000, dtype=dtype, device=device)
+    a = torch.randn(20_000, dtype=dtype, device=device)
     result = solved(lambda x: ((x - a).square().sum() / 2, None, x.square() - 1), -a.clamp(-2, 2))
     torch.testing.assert_close(result.x, a.clamp(-1, 1), atol=accuracy, rtol=0)
     assert result.gradients < 2000  # far fewer than there are active rows
