@@ -149,7 +149,7 @@ def test_a_long_side_follows_its_leading_directions_and_its_diagonal(units):
     torch.testing.assert_close(matrix, covariance.from_right(identity.clone(), root))
     torch.testing.assert_close(matrix, covariance.from_left(root, identity[None])[0])
     truth = mixing @ mixing.T
-    truth = truth / truth.diagonal().mean() + covariance.DAMPING * identity
+    truth = truth / truth.diagonal().mean() + 0.03 * identity
     whitened = torch.linalg.eigvalsh(matrix @ truth @ matrix)
     assert whitened.median().item() == pytest.approx(2.0**2, rel=0.2)
     assert 0 < whitened.max() / whitened.min() < torch.linalg.cond(truth) / 30

@@ -11,7 +11,8 @@ from tests.support.capped import Capped
 from torch_trustnlp import TrustRegionNLP
 
 STEPS = 30
-SCENARIOS = [(wrapper, way) for wrapper in ("ddp", "fsdp") for way in ("by_closure", "by_loop", "accumulating")]
+WRAPPERS = ["ddp", "fsdp"] if hasattr(torch.cpu.Stream, "record_event") else ["ddp"]  # older FSDP needs a GPU
+SCENARIOS = [(wrapper, way) for wrapper in WRAPPERS for way in ("by_closure", "by_loop", "accumulating")]
 
 
 def train(wrapper, way, rank=None):
