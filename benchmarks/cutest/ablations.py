@@ -43,17 +43,15 @@ class Run(NamedTuple):
 
 
 ABLATIONS = {
-    "Feasibility phases": Ablation({f"{RESTORATION}.PHASES": 0}, REMEDY),
+    "Repeated feasibility phases": Ablation({f"{RESTORATION}.PHASES": 0}, REMEDY),
     "Noticing a runaway": Ablation({f"{SOLVERS}.sqp.state.RUNAWAY": math.inf}, REMEDY),
     "Narrow regions near bounds": Ablation({f"{SOLVERS}.sqp.scaling.NARROWEST": 1}, REMEDY),
     "Jumps": Ablation({f"{RESTORATION}.{name}": lambda *_: None for name in ("escape", "dislodge", "search")}, REMEDY),
     "Other solvers": Ablation({"torch_trustnlp.run.advance.fallback": lambda *_: None}, f"{SOLVER}.SqpSolver.recover"),
-    "Staying at the normal step on a flat model": Ablation({f"{STEP}.WANDERING": math.inf}),
     "Dropping wild multipliers": Ablation({f"{STEP}.WILD": math.inf}),
     "Lowering a spike faster": Ablation({f"{SOLVER}.SPIKE": math.inf}),
     "The cap on the violation": Ablation({f"{SOLVER}.VIOLATION_CAP": math.inf, f"{RESTORATION}.VIOLATION_CAP": 1e300}),
     "First multipliers by least squares": Ablation({f"{SOLVER}.WILD": 0}),
-    "The test of a correction's promise": Ablation({f"{STEP}.HOPE": -math.inf}),
     "Second-order corrections": Ablation({f"{STEP}.CORRECTIONS": 0}),
     "Units below 1": Ablation({f"{SOLVERS}.sqp.scaling.SPARE": math.inf}),
     "Lowering the penalty": Ablation({f"{SOLVER}.relaxed_penalty": lambda penalty: penalty}),
