@@ -10,7 +10,7 @@ import pytest
 
 import torch_trustnlp
 from tests.support.ranks import LOOPBACK
-from torch_trustnlp import Record, Result, Status, TrustRegionNLP
+from torch_trustnlp import Record, Result, Solutions, Status, TrustRegionNLP, WorstPoint
 
 matplotlib.use("Agg")
 
@@ -46,8 +46,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_help_explains_every_field_and_option():
-    for kind in (Result, Record, Status):
-        names = Status.__members__ if kind is Status else [field.name for field in dataclasses.fields(kind)]
+    for kind in (Result, Record, Status, Solutions, WorstPoint):
+        names = Status.__members__ if kind is Status else kind.__annotations__
         assert set(names) - {"_constraints"} == set(re.findall(r"^ +(\w+): ", inspect.getdoc(kind), re.M))
     for call in (TrustRegionNLP, TrustRegionNLP.solve, TrustRegionNLP.around):
         names = set(inspect.signature(call).parameters) - {"self", "unknown", "closure"}
