@@ -22,9 +22,12 @@ from .state import SqpState
 CORRECTIONS = 2  # of the second order, in one trial
 NEGLIGIBLE = 1e-9  # of the step: a correction this short is rounding
 DOUBLINGS = 100  # of r in one step
+FLAT = 1e-8  # a slope this small, against the objective's gradient, is no reason to move
 
 
 Landing = Callable[["CompositeStep", Point], Point | None]
+WANDERING = 10  # times the normal step: a tangential one that is longer must show a slope
+HOPE = 0.05  # the rise in the ratio that a correction must promise, to be worth an evaluation
 UNMET = 0.1  # a step that leaves this share of the linearised violation has not met its rows
 
 
@@ -35,14 +38,28 @@ def composite_step(
     radius, multipliers = state.radius, state.multipliers * model.units.objective / model.units.rows
     guess = Guess(state.last.active, multipliers, state.last.near and rejected is None)
     solved = rejected and model.shortened(rejected, radius)
-    solved = solved or model.newton_step(hessian, radius, guess)
-    solved = solved or model.tangential_step(hessian, model.normal_step(NORMAL_SHARE * radius), radius, guess)
+    solved = solved or model.newton_step(hessian, radius, guess) or _two_steps(model, hessian, radius, guess)
     state.last = state.last._replace(active=solved.active)
     x = model.destination(solved.step, point)
     step = model.step_to(x)
     if not point.eps**2 < largest(step) < math.inf:
         return None
     return CompositeStep(x, model.length(step), point, model, hessian, solved._replace(step=step), state, land)
+
+
+def _two_steps(model: Subproblems, hessian: Matrix, radius: float, guess: Guess) -> Solved:
+    normal = model.normal_step(NORMAL_SHARE * radius)
+    solved = model.tangential_step(hessian, normal, radius, guess)
+    # Among equally good points the model wanders to the boundary, and the constraints' curvature is never left behind.
+    if 0 < WANDERING * model.length(normal) < model.length(solved.step) > BOUNDARY * radius:
+        gain = _decrease(model, hessian, solved.step) - _decrease(model, hessian, normal)
+        if gain <= FLAT * norm(model.gradient) * norm(solved.step):
+            return solved._replace(step=normal)
+    return solved
+
+
+def _decrease(model: Subproblems, hessian: Matrix, step: Array) -> float:
+    return -float(step @ (model.gradient + hessian @ step / 2))
 
 
 @dataclass(eq=False)
@@ -71,8 +88,7 @@ class CompositeStep(Step):
         values = self._values(trial)
         if not trial.finite or self.model.violation(values) > max(self.state.restoration.violation_cap, self.before):
             return -math.inf
-        fall = self.model.units.objective * (self.point.objective - trial.objective)
-        return reduction_ratio(fall + self.terms - self.merit.terms(values), self.predicted, self.noise)
+        return self._ratio(trial, values)
 
     def corrected(self, trial: Point, ratio: float) -> Tensor | None:
         """The shortest move that takes the active rows back to the values that the model promised."""
@@ -80,6 +96,9 @@ class CompositeStep(Step):
         if ratio >= GOOD or self._corrections > CORRECTIONS:
             return None
         model, miss = self.model, self._values(trial) - self.linearised
+        hoped = self._ratio(trial, self.linearised, cost=float(self.multipliers @ miss))
+        if math.isfinite(ratio) and hoped < max(ratio, 0) + HOPE:  # the fault lies with the objective's model
+            return None
         correction = model.correction(miss, self.solved)
         if not NEGLIGIBLE * self.length < model.length(correction) <= self.length:
             return None
@@ -102,8 +121,7 @@ class CompositeStep(Step):
 
     def _raise_penalty(self) -> None:
         """Double r until Pred is at least r/2 times the linearised fall in the squared violation, as in (5.3)."""
-        step = self.solved.step
-        decrease = -float(step @ (self.model.gradient + self.hessian @ step / 2))
+        decrease = _decrease(self.model, self.hessian, self.solved.step)
         fall = max(0.0, self.before**2 - self.after**2)
         hopeless = fall <= SOLVE_ERRORS * self.point.eps * self.before**2 and (
             decrease <= self.noise or self.before > 0
@@ -118,3 +136,7 @@ class CompositeStep(Step):
 
     def _values(self, trial: Point) -> Array:
         return np.asarray(self.model.units.rows * to_host(trial.constraints))
+
+    def _ratio(self, trial: Point, values: Array, cost: float = 0.0) -> float:
+        fall = self.model.units.objective * (self.point.objective - trial.objective) - cost
+        return reduction_ratio(fall + self.terms - self.merit.terms(values), self.predicted, self.noise)
