@@ -57,6 +57,14 @@ def approximation(point: Point) -> str:
     return "gauss-newton" if may_be_cheap(point) else "quasi-newton"
 
 
+def suits_fit(point: Point, curvature: str) -> bool:
+    """Whether many equalities meet a loss that Gauss-Newton moves minimise, or one that has only squares."""
+    if point.layout.equalities <= FEW_EQUALITIES or not point.batchable:
+        return False
+    residuals = Residuals(point.recorded())
+    return residuals.count > 0 and (curvature == "gauss-newton" or residuals.alone)
+
+
 @dataclass
 class Jacobians:
     """The source of one step's Jacobians. The first is checked against a pull."""

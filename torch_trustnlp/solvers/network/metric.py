@@ -8,19 +8,23 @@ import torch
 from torch import Tensor
 
 from ...linalg.arrays import to_host_together
-from ...linalg.kronecker import Whitening
+from ...linalg.kronecker import Whitening, with_biases
 from ...linalg.secants import Secants
 from ...options import WORKING_VECTORS
 from ...problem.parameters import Parameters
 from ...problem.problem import Point
 
 PAIRS = 36
+LAYERED_PAIRS = 14  # a network's curvature changes so fast that older pairs mislead
 LONG, LONG_PAIRS = 10**5, 6  # vectors beyond the cache make each pair cost bandwidth
-# Moves that follow P change the gradient with the covariance HPH. The power 1/2 of it undoes H to the power 2/3, and
-# 3/4 to the power 6/7. Wide layers have too few samples for the stronger one.
-POWER, LONG_POWER = 0.75, 0.5
-FORGETTING, DAMPING = 0.95, 0.02  # for each pair; of the mean eigenvalue
+# Moves that follow P change the gradient with the covariance HPH, whose power p undoes H to the power 2p / (1 + p):
+# that is 4/5 and 2/3 for these two. Wide layers have too few samples for the stronger one.
+POWER, LONG_POWER = 2 / 3, 1 / 2
+FORGETTING = 0.95  # for each pair, so that the factors are about as recent as the pairs
+DAMPING, LONG_DAMPING = 0.01, 0.02  # of the mean eigenvalue
 REFRESH, SETTLED = 5, 40  # pairs between factorisations of the whitening; twice as many once it has seen so many
+RESOLVED = 100  # times the rounding: the least cosine between a step and its change that shows a curvature
+EXTREME = 1e30  # a curvature beyond this, or its inverse, would overflow float32 in the pairs' products
 
 
 @dataclass
@@ -30,12 +34,16 @@ class Metric:
     samples: int = 0
     damping: float = 0.0  # of the last Gauss-Newton move, times its length
     sketch: int = 0  # the rows that the next move's sketch should have
+    order: Tensor | None = None  # of the variables in the whitening, if it is not their own
 
     @staticmethod
     def start(point: Point, max_vectors: int) -> Metric:
-        room = (max_vectors - WORKING_VECTORS) // 2
-        pairs = min(room, LONG_PAIRS) if len(point.x) > LONG else min(PAIRS, max(1, room // 2 - 2))
-        return Metric(Secants.empty(pairs, point.x), Whitening.for_tensors(point.parameters.tensors))
+        room, tensors = (max_vectors - WORKING_VECTORS) // 2, point.parameters.tensors
+        if len(point.x) > LONG:  # reordering would cost more bandwidth than the biases are worth
+            return Metric(Secants.empty(min(room, LONG_PAIRS), point.x), Whitening.for_tensors(tensors))
+        pairs = min(LAYERED_PAIRS if point.layered else PAIRS, max(1, room // 2 - 2))
+        whitening, order = with_biases(tensors)
+        return Metric(Secants.empty(pairs, point.x), whitening, order=order)
 
     def opened(self) -> Metric:
         """The copy that a step works on, so that one which is interrupted changes nothing.
@@ -64,7 +72,7 @@ class Metric:
 
         def initial(rows: Tensor) -> Tensor:
             rows = rows if self.has_scale else rows.clone()
-            return self.whitening(rows) if shares is None else self.whitening(rows.mul_(shares)).mul_(shares)
+            return self._whitened(rows) if shares is None else self._whitened(rows.mul_(shares)).mul_(shares)
 
         if free is None:
             return self.secants.solve(vectors, initial)
@@ -74,22 +82,32 @@ class Metric:
         """Take in a step and the gradient's change over it. False if that is not finite."""
         pair = torch.stack([step, change])
         (square, curvature), (_, change_square) = to_host_together(pair @ pair.T)[0].tolist()
-        if not (curvature > 100 * eps * (square * change_square) ** 0.5 and 1e-30 < curvature < 1e30):
+        if not max(RESOLVED * eps * (square * change_square) ** 0.5, 1 / EXTREME) < curvature < EXTREME:
             self.forget()
             return bool(change.isfinite().all())
-        pairs = self.secants
-        pairs.add(step, change, curvature)
+        self.secants.add(step, change, curvature)
         self.samples += 1
-        if self.is_long:
-            self.whitening = (
-                self.whitening.sampled(pairs.newest()[None], FORGETTING) if self.samples % 2 else self.whitening
-            )
-        if self.samples % (period := REFRESH if self.samples <= SETTLED else 2 * REFRESH) == 0:
-            if not self.is_long:
-                changes = [pairs.newest(back) for back in range(min(period, pairs.count, len(pairs.steps)))]
-                self.whitening = self.whitening.sampled(torch.stack(changes), FORGETTING)
-            self.whitening = self.whitening.factorised(LONG_POWER if self.is_long else POWER, DAMPING)
+        self._update_whitening()
         return True
+
+    def _update_whitening(self) -> None:
+        """Long pairs are too few to wait in the ring for the next factorisation, so every other one is taken at once."""
+        pairs, period = self.secants, REFRESH if self.samples <= SETTLED else 2 * REFRESH
+        due = self.samples % period == 0
+        fresh = self.samples % 2 if self.is_long else due * min(period, pairs.count, len(pairs.steps))
+        if fresh:
+            changes = pairs.newest()[None] if fresh == 1 else torch.stack(list(map(pairs.newest, range(fresh))))
+            self.whitening = self.whitening.sampled(self._ordered(changes), FORGETTING)
+        if due:
+            power, damping = (LONG_POWER, LONG_DAMPING) if self.is_long else (POWER, DAMPING)
+            self.whitening = self.whitening.factorised(power, damping)
 
     def forget(self) -> None:
         self.secants.clear()
+
+    def _ordered(self, rows: Tensor) -> Tensor:
+        return rows if self.order is None else rows.index_select(1, self.order)
+
+    def _whitened(self, rows: Tensor) -> Tensor:
+        images = self.whitening(self._ordered(rows))
+        return images if self.order is None else rows.index_copy_(1, self.order, images)

@@ -12,18 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...linalg.arrays import Array, norm, upload
+from ...linalg.arrays import Array, norm
 from ...problem.problem import Point
 from ...problem.sample_rows import is_differential
 
-# Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
-# that suits only itself: weight decay alone switches a network off for good.
-FIRST, FIRST_FAR = 0.02, 1.0
+FIRST = 0.005  # of what the objective may gain. A higher one holds the rows before the network has learnt anything
 DATA_FIRST = 10.0  # boundary values outweigh an equation by this much: it only carries them inwards
-FAR = 0.5  # the length of the Cauchy step on the violation
 LOSS = 0.05  # the share of the tangential step's gain that feasibility should cost
 LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
 LARGEST_CHANGE = 4.0  # in one step
+LARGEST_FALL = 16.0
 FAST = 0.3  # residuals that shrink to this share in one step need no higher penalty
 
 
@@ -34,6 +32,8 @@ class Account(NamedTuple):
     last_gain: float  # of its last round, under the present multipliers
     loss: float  # of the normal steps; infinite if they failed
     noise: float
+    ratio: float  # of the merit test
+    gained: bool  # whether the step, even if it is rejected, got anywhere
 
 
 def factor(penalty: float, residuals: Array, previous: Array | None, account: Account) -> float:
@@ -51,8 +51,8 @@ def factor(penalty: float, residuals: Array, previous: Array | None, account: Ac
     most = max(LAG * own / last_gain, account.loss / gain)
     if least > LOSS and not (persisting <= FAST * norm(previous) and lost <= FAST):
         return min(math.sqrt(least / LOSS), LARGEST_CHANGE)
-    if most < LOSS and account.gain > account.noise:
-        return max(math.sqrt(most / LOSS), 1 / LARGEST_CHANGE)
+    if most < LOSS and account.gain > account.noise and account.ratio >= 0:  # a rejection never widens the region
+        return max(math.sqrt(most / LOSS), 1 / LARGEST_FALL)
     return 1.0
 
 
@@ -66,9 +66,10 @@ def balanced(point: Point, trace: Tensor) -> float | None:
     return penalty if 0 < penalty < math.inf else None
 
 
-def first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Array) -> float:
-    """For a loss with no squares to balance the rows against."""
-    distance = norm(violations / sizes)
-    pull = norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
+def first_penalty(point: Point, gradient: Tensor, distances: Array) -> float:
+    """For a loss with no squares to balance the rows against: a share of what the objective may gain.
+
+    What it gains by shrinking x counts in full, because weight decay alone switches a network off for good.
+    """
     stakes = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
-    return (FIRST_FAR if distance**2 > FAR * pull else FIRST) * stakes / max(1.0, distance**2)
+    return (FIRST * stakes + max(0.0, float(gradient @ point.x))) / max(1.0, norm(distances) ** 2)

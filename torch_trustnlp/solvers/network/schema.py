@@ -13,7 +13,7 @@ from ...storage import Kind, Migration, Saved, Schema
 from ..shared.schema import no_extremes
 from .metric import Metric
 from .progress import Mark, Progress
-from .solver import NetworkState, Pace
+from .state import NetworkState, Pace
 
 _KINDS = {
     "matrix-free": Kind(
@@ -21,7 +21,7 @@ _KINDS = {
         "curvature radius penalty multipliers sizes samples metric pace progress origin jacobians",
         gauge="kkt",
     ),
-    "metric": Kind(Metric, "secants whitening samples damping sketch"),
+    "metric": Kind(Metric, "secants whitening samples damping sketch order"),
     "secants": Kind(Secants, "steps changes inverse count"),
     "gauge": Kind(ProductTest, "scales extremes first_objective shifts extent"),
     "scales": Kind(Scales, "gradient reference gradient_shift sizes constraint_shifts reaches"),
@@ -76,4 +76,5 @@ _FROM_VERSION_2: dict[str, Migration] = {
     "matrix-free": lambda old: {**old, "jacobians": ()},
     "metric": lambda old: {**old, "sketch": 0},
 }
-SCHEMA = Schema(_KINDS, {1: _FROM_VERSION_1, 2: _FROM_VERSION_2})
+_FROM_VERSION_3: dict[str, Migration] = {"metric": lambda old: {**old, "order": None}}
+SCHEMA = Schema(_KINDS, {1: _FROM_VERSION_1, 2: _FROM_VERSION_2, 3: _FROM_VERSION_3})

@@ -1,0 +1,110 @@
+"""What a run on a network carries from step to step, and the merit function and normal steps that follow from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from ...kkt.conditions import FEASIBILITY, Assessment, Tolerances
+from ...kkt.products import ProductTest
+from ...linalg.arrays import Array, to_host, to_host_together, upload
+from ...options import WORKING_VECTORS, Options
+from ...problem.problem import Point
+from ...problem.residuals import Residuals
+from ...problem.sample_rows import find_samples
+from ..shared.merit import Merit
+from .descent import PointMerit
+from .jacobians import Jacobians, Samples, suits_fit
+from .metric import LONG, Metric
+from .penalty import balanced, first_penalty
+from .progress import Progress
+from .restoration import PULLED_INEQUALITIES, Restoration
+
+FIRST_RADIUS = 1.0  # in units of lr
+BEARABLE_SIZE = 10.0  # a steeper row does not get a looser limit
+ROW_BYTES = 256  # of `memory_budget` for each entry of the stored rows, which with their copies take an eighth of it
+
+
+class Pace(NamedTuple):
+    """What the last step found."""
+
+    passes: int = 0  # that its normal steps took
+    residuals: Array | None = None  # of feasibility and complementarity before them, as distances
+    settled: bool = False  # whether it all but stayed where it was
+
+
+@dataclass(kw_only=True)
+class NetworkState:
+    """Row i has the penalty `penalty / sizes[i]²`, so that rows are measured as distances."""
+
+    route: ClassVar[str] = "matrix-free"
+    curvature: str
+    radius: float = FIRST_RADIUS
+    penalty: float
+    multipliers: Array
+    sizes: Array
+    samples: Array | None  # of each row, where the rows are per sample
+    metric: Metric
+    kkt: ProductTest
+    pace: Pace = field(default_factory=Pace)
+    progress: Progress
+    origin: Tensor | None  # the start, until a second attempt has been made from it
+    jacobians: Samples = ()  # how Gauss-Newton moves take their rows
+
+    @staticmethod
+    def start(point: Point, options: Options, curvature: str) -> NetworkState:
+        kkt, gradient = ProductTest.start(point)
+        # A gradient may vanish by accident, as that of a divergence does at 0, so a row's slack counts too.
+        violations = to_host(point.layout.violations(point.constraints))
+        sizes = np.maximum(to_host(kkt.scales.sizes), violations - point.host_constraints)
+        source = Jacobians.at(point, ()) if curvature == "gauss-newton" else None
+        if curvature == "gauss-newton" and source is None and options.hessian == "auto":
+            curvature = "quasi-newton"
+        squares = (curvature == "gauss-newton" or suits_fit(point, curvature)) and Residuals(point).count
+        penalty = balanced(point, Residuals(point).probed_trace()) if squares else None
+        many = point.layout.size > PULLED_INEQUALITIES and point.batchable and point.second_order
+        return NetworkState(
+            curvature=curvature,
+            penalty=penalty or first_penalty(point, gradient, violations / sizes),
+            multipliers=np.zeros(point.layout.size),
+            sizes=sizes,
+            samples=find_samples(point, point.outputs.constraints) if many else None,
+            metric=Metric.start(point, options.max_vectors),
+            kkt=kkt,
+            progress=Progress(),
+            origin=None if len(point.x) > LONG else point.x,
+            jacobians=() if source is None else source.samples,
+        )
+
+    def merit(self, point: Point) -> PointMerit:
+        rows = Merit(self.multipliers, self.penalty / self.sizes**2, point.layout.equalities)
+        return PointMerit(rows, self.kkt.shifts)
+
+    def update_multipliers(self, point: Point) -> Array:
+        """Step 4, to first order. Returns the residuals that it has seen."""
+        rows, values = self.merit(point).rows, point.host_constraints
+        residuals = rows.residuals(values) / self.sizes
+        self.multipliers, self.pace = rows.estimate(values), self.pace._replace(residuals=residuals)
+        return residuals
+
+    def test(self, point: Point, tolerances: Tolerances) -> Assessment:
+        merit = self.merit(point)
+        multipliers = upload(merit.penalties(point).slopes, point.constraints)
+        return self.kkt.test(point, merit.gradient(point), multipliers, tolerances, settled=self.pace.settled)
+
+    def restoration(self, point: Point, options: Options) -> Restoration:
+        """Nearly dependent rows may not reach float64's limits, so until they have, float32's are good enough."""
+        limits, extent = to_host_together(Tolerances.at(point, options).limits(self.kkt.scales), vector_norm(point.x))
+        bearable = np.maximum(limits, FEASIBILITY[False] * self.sizes.clip(max=BEARABLE_SIZE))
+        spare = options.max_vectors - WORKING_VECTORS - self.metric.vectors
+        room = max(spare, point.problem.derivatives.memory_budget // (ROW_BYTES * len(point.x)))
+        strict = Restoration(self.sizes, limits, limits, self.samples, room, float(extent))
+        return strict if strict.holds(point) else replace(strict, bearable=bearable)
+
+    def is_usable(self, point: Point, assessment: Assessment, options: Options) -> bool:
+        """A network may be unable to meet float64's limits, except by giving up its objective."""
+        return assessment.feasible or (point.layered and self.restoration(point, options).holds(point))
