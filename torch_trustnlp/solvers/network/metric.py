@@ -91,7 +91,7 @@ class Metric:
         return True
 
     def _update_whitening(self) -> None:
-        """Long pairs are too few to wait in the ring for the next factorisation, so every other one is taken at once."""
+        """Long pairs are too few to wait for the next factorisation, so every other one is sampled at once."""
         pairs, period = self.secants, REFRESH if self.samples <= SETTLED else 2 * REFRESH
         due = self.samples % period == 0
         fresh = self.samples % 2 if self.is_long else due * min(period, pairs.count, len(pairs.steps))

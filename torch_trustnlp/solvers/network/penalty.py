@@ -69,7 +69,8 @@ def balanced(point: Point, trace: Tensor) -> float | None:
 def first_penalty(point: Point, gradient: Tensor, distances: Array) -> float:
     """For a loss with no squares to balance the rows against: a share of what the objective may gain.
 
-    What it gains by shrinking x counts in full, because weight decay alone switches a network off for good.
+    Far outside, what it gains by shrinking x counts in full: weight decay alone switches a network off for good.
     """
     stakes = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
-    return (FIRST * stakes + max(0.0, float(gradient @ point.x))) / max(1.0, norm(distances) ** 2)
+    shrinking, square = max(0.0, float(gradient @ point.x)), norm(distances) ** 2
+    return (FIRST * stakes + min(1.0, square) * shrinking) / max(1.0, square)

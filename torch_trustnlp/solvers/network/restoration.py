@@ -115,9 +115,8 @@ class Restoration:
             return _moved(point, self._bounded(point, step / math.sqrt(max(1.0, search.caution))))
         rows = search.rows
         if rows is None or (search.taken_at is not point and (search.stale or rows.lacks(index[values[index] > 0]))):
-            cuts = None if rows is None else rows.cuts(len(index), self.room)
             rows = search.rows = None  # they are as large as the new ones
-            rows = search.rows = self._stored(point.recorded(), index, cuts)
+            rows = search.rows = self._stored(point.recorded(), index)
             search.taken_at = point
             self._measure(point, search, search.inverse)
         reach = min(1.0, distance / max(1.0, self.extent)) ** 2
@@ -172,11 +171,11 @@ class Restoration:
         pull = upload(self.violations(point) / self.sizes**2, point.constraints)
         return free_variables(point, point.gradient(pull, objective=False))
 
-    def _stored(self, point: Point, index: Array, cuts: Tensor | None) -> StoredRows:
+    def _stored(self, point: Point, index: Array) -> StoredRows:
         if (rows := gradients(point, index, self.samples)) is None:
             self.samples, rows = None, gradients(point, index, None)
         assert rows is not None
-        return StoredRows(index, rows, self.sizes[index], point.layout.equalities, cuts)
+        return StoredRows(index, rows, self.sizes[index], point.layout.equalities)
 
     def _measure(self, point: Point, search: _Search, inverse: Inverse | None) -> None:
         """The model's metric and bounds disturb the objective least. The plain one takes the shortest steps."""
