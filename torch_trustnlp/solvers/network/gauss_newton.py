@@ -20,6 +20,8 @@ from .metric import Metric
 from .models import Direction, Inverse, MeritModel, Penalties, QuasiNewton
 
 LEAST_SKETCH = 256  # rows: fewer are factorised in less time than their products take
+RETRY = 10  # times a damping that left the matrix indefinite, as in Marquardt's method
+REAIM = 3  # the largest change of the damping from one move to the next, about that of the radius
 
 
 def gauss_newton(
@@ -87,10 +89,10 @@ class GaussNewton(MeritModel):
                 return None
             if not failed:
                 break
-            tried = 10 * tried
+            tried = RETRY * tried
         self._solve, self._trials, metric.sketch = solve, [], int(size) if math.isfinite(size) else 0
         # Aim the next damping at the boundary, but never move it far on the evidence of one step.
-        metric.damping = damping * parameters.lr * min(max(length, radius / 3), 3 * radius)
+        metric.damping = damping * parameters.lr * min(max(length, radius / REAIM), REAIM * radius)
         return Direction(vector, -(bent**2 + rest * plain**2) / slope) if slope < 0 else None
 
     def inverse(self) -> Inverse:

@@ -41,7 +41,7 @@ class Metric:
         room, tensors = (max_vectors - WORKING_VECTORS) // 2, point.parameters.tensors
         if len(point.x) > LONG:  # reordering would cost more bandwidth than the biases are worth
             return Metric(Secants.empty(min(room, LONG_PAIRS), point.x), Whitening.for_tensors(tensors))
-        pairs = min(LAYERED_PAIRS if point.layered else PAIRS, max(1, room // 2 - 2))
+        pairs = min(LAYERED_PAIRS if point.layered else PAIRS, max(1, room // 2 - 2))  # a step works on a copy
         whitening, order = with_biases(tensors)
         return Metric(Secants.empty(pairs, point.x), whitening, order=order)
 

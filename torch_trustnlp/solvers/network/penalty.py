@@ -20,8 +20,8 @@ FIRST = 0.005  # of what the objective may gain. A higher one holds the rows bef
 DATA_FIRST = 10.0  # boundary values outweigh an equation by this much: it only carries them inwards
 LOSS = 0.05  # the share of the tangential step's gain that feasibility should cost
 LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
-LARGEST_CHANGE = 4.0  # in one step
-LARGEST_FALL = 16.0
+LARGEST_CHANGE = 4.0  # in one step, as for a radius
+TINY = 1e-300  # stands for a gain of zero in a quotient
 FAST = 0.3  # residuals that shrink to this share in one step need no higher penalty
 
 
@@ -44,7 +44,7 @@ def factor(penalty: float, residuals: Array, previous: Array | None, account: Ac
     """
     previous = residuals if previous is None or not previous.any() else previous
     persisting = max(0.0, float(residuals @ previous)) / (norm(previous) or 1.0)
-    gain, last_gain = max(account.gain, account.noise, 1e-300), account.last_gain or math.ulp(0)
+    gain, last_gain = max(account.gain, account.noise, TINY), account.last_gain or math.ulp(0)
     own = penalty * norm(residuals) ** 2
     lost = (account.loss - own) / gain  # the penalty's own part of the loss is no reason for a higher one
     least = max(LAG * penalty * persisting**2 / last_gain, lost)
@@ -52,7 +52,7 @@ def factor(penalty: float, residuals: Array, previous: Array | None, account: Ac
     if least > LOSS and not (persisting <= FAST * norm(previous) and lost <= FAST):
         return min(math.sqrt(least / LOSS), LARGEST_CHANGE)
     if most < LOSS and account.gain > account.noise and account.ratio >= 0:  # a rejection never widens the region
-        return max(math.sqrt(most / LOSS), 1 / LARGEST_FALL)
+        return max(math.sqrt(most / LOSS), 1 / LARGEST_CHANGE)
     return 1.0
 
 

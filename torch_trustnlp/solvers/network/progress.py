@@ -11,6 +11,8 @@ from ...options import Options
 PATIENCE = 8  # attempts in a row that gain nothing
 RECOVERIES = 4  # in a row that do not halve the KKT error
 STRETCH, LEAST_STRETCH = 0.5, 300  # of the passes so far, and in passes: the work over which progress is judged
+BETTER = 0.9  # an attempt that leaves this share of the least KKT error so far was not futile
+INFEASIBLE = 1e30  # times the violation stands for the KKT error, so that any feasible point is better
 SLOW = 2e-3  # of the objective, or of its whole fall if that is less
 
 
@@ -46,7 +48,7 @@ class Progress(NamedTuple):
         """
         objective, optimality, old = assessment.objective, assessment.optimality, self.reviewed_at
         best = Mark(self.work, min(self.best.objective, objective), min(self.best.optimality, optimality))
-        progress = self._replace(best=best, futile=0 if optimality < 0.9 * self.best.optimality else self.futile)
+        progress = self._replace(best=best, futile=0 if optimality < BETTER * self.best.optimality else self.futile)
         if self.work < old.work + max(LEAST_STRETCH, STRETCH * old.work) or options.tol is not None:
             return progress
         flat = old.objective - best.objective <= SLOW * min(abs(objective), abs(first_objective - objective))
@@ -55,7 +57,7 @@ class Progress(NamedTuple):
 
     def recovered(self, assessment: Assessment) -> Progress | None:
         """The progress after a change of course; None if too many have been in vain."""
-        error = assessment.optimality if assessment.feasible else 1e30 * assessment.violation
+        error = assessment.optimality if assessment.feasible else INFEASIBLE * assessment.violation
         recoveries = 1 if error < self.recovery_error / 2 else self.recoveries + 1
         if recoveries > RECOVERIES:
             return None

@@ -16,15 +16,19 @@ from .models import Inverse
 from .rows import StoredRows, gradients
 
 ROUNDS = 60  # equalities along a curve are nearly dependent, and need this many from afar
-HEAVY = 100.0  # times the usual damping
+CAUTION, HEAVY, HEAVIEST = (
+    10,
+    1e2,
+    1e8,
+)  # times the damping: after a failure; for a short step; for one lost in rounding
+LEAST_DAMPING = 1e-14  # keeps the Gram matrix of dependent rows definite in float64
 CORRECTIONS, MENDING = 5, 0.7  # in a round, for as long as each leaves at most this share
 FAST = 0.3  # gradients are kept for as long as a round leaves at most this share of the violation
 HOPELESS = 0.97  # a heavily damped round that leaves this share shows a point too far away
-DETOUR = 1.5  # across a kink the violation may rise by this much, because the next round then has both sides
 OVERSHOOT = 0.1  # inequalities aim this share of the violation inside, and twice as far after each slow round
 FIRST_SHARE = 0.1  # of that, in the first round: its violation is the largest, and so is the cost of going inside
 PULLED_EQUALITIES, PULLED_INEQUALITIES, SAMPLED_ROWS = 128, 32, 256  # the most that are worth storing
-FEW_PULLS = 8
+FEW_PULLS = 8  # cost less than half a round of moves
 FARTHEST = 100.0  # times the size of x, in one round: a few rounds still reach any true distance
 REPRESENTED = 8  # violated inequalities that one stored row may stand for: neighbouring samples move together
 
@@ -39,6 +43,10 @@ class _Search:
     stale: bool = True  # whether the rows should be taken anew
     caution: float = 1.0  # scales the damping
     overshoot: float = OVERSHOOT
+
+    @property
+    def in_model(self) -> bool:
+        return self.rows is not None and self.inverse is not None
 
 
 @dataclass
@@ -76,39 +84,42 @@ class Restoration:
         for count in range(ROUNDS if split else ROUNDS // 2):
             if (abs(self.violations(point)) <= self.limits / 2).all() and not pressing.any():
                 break
-            former, trial = (
-                point,
-                self._trial(point, search, pressing, search.overshoot * (1 if count else FIRST_SHARE)),
-            )
+            former, trial = point, self._trial(point, search, pressing, FIRST_SHARE if count == 0 else 1)
             left = self.distance(trial) / (self.distance(point) or math.ulp(0))
-            in_model = search.rows is not None and search.inverse is not None
-            if in_model and count == 0 and too_dear(trial):
+            if search.in_model and count == 0 and too_dear(trial):
                 self._measure(point, search, None)  # where a model is flat its steps may be very long
-            elif trial is not point and left < (1 if split else DETOUR):
+            elif trial is not point and left < 1:
                 point, search.stale, hopeless = trial, left > FAST, left > HOPELESS and search.caution > HEAVY
                 search.caution, search.overshoot = search.caution / 2, min(1.0, search.overshoot * (1 + search.stale))
                 if too_dear(point) or hopeless or (search.stale and self.holds(point)):
                     break
             elif pressing.any():
                 point = trial if trial.finite and trial.objective < point.objective else point
-            elif self.holds(point) or search.caution > (HEAVY**4 if split else HEAVY):
+            elif self.holds(point) or not self._try_otherwise(point, search):
                 break
-            elif search.taken_at is not point:
-                search.stale = True
-            elif in_model and search.inverse is not None and (not split or search.inverse.free is not None):
-                self._measure(point, search, None)
-            else:
-                search.caution, search.overshoot = 10 * max(search.caution, 0 if split else 1), OVERSHOOT
             search.stale, pressing = search.stale and not pressing.any(), 0 * pressing
             if former is not point:
                 former.release()
             del trial
         return point
 
-    def _trial(self, point: Point, search: _Search, pressing: Array, overshoot: float) -> Point:
-        """The end of one normal step, or `point` if there is none."""
+    def _try_otherwise(self, point: Point, search: _Search) -> bool:
+        """After a round that failed: new gradients, else the plain metric, else more damping. False if none is left."""
+        split, inverse = point.layout.equalities, search.inverse
+        if search.caution > (HEAVIEST if split else HEAVY):
+            return False
+        if search.taken_at is not point:
+            search.stale = True
+        elif search.in_model and inverse is not None and (not split or inverse.free is not None):
+            self._measure(point, search, None)
+        else:
+            search.caution, search.overshoot = CAUTION * max(search.caution, 0 if split else 1), OVERSHOOT
+        return True
+
+    def _trial(self, point: Point, search: _Search, pressing: Array, share: float) -> Point:
+        """The end of one normal step, or `point` if there is none. It aims inside by this `share` of the usual."""
         values, distance, split = point.host_constraints, self.distance(point), point.layout.equalities
-        targets = values + self._margins(point, overshoot)
+        targets = values + self._margins(point, share * search.overshoot)
         if (index := self._working_set(point, pressing)) is None:
             weights, search.taken_at = upload(1 / self.sizes, point.constraints), point
             step = conjugate_normal_step(point.recorded(), upload(targets, weights), weights)
@@ -120,7 +131,7 @@ class Restoration:
             search.taken_at = point
             self._measure(point, search, search.inverse)
         reach = min(1.0, distance / max(1.0, self.extent)) ** 2
-        damping = max(point.eps, 1e-14, search.caution * reach if split else (search.caution - 1) / HEAVY)
+        damping = max(point.eps, LEAST_DAMPING, search.caution * reach if split else (search.caution - 1) / HEAVY)
         trial = _moved(point, self._bounded(point, rows.step(targets[rows.index], pressing[rows.index], damping)))
         if split and trial is not point and self.distance(trial) > FAST * distance:
             return self._corrected(trial, rows, HEAVY * damping)

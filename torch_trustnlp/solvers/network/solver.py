@@ -35,6 +35,7 @@ DEBT = 0.02  # of the objective: dear normal steps wait until feasibility would 
 HASTE = 0.1  # of a step's gain counts as such a debt, since the next step would undo them
 WAITING = 3  # futile attempts, each under a higher penalty, after which they wait no longer
 RUNAWAY = 2.0  # times the size of x: this far from feasibility the merit function may be unbounded
+TIE = 1e3  # roundings: a move of exactly the radius may end on that limit, and has not passed it
 CLOSER = 0.9  # a step that leaves less than this share of the distance to feasibility has come closer
 SUBSTANTIAL = 3.0  # times the penalty term: a swing of the multipliers about a violated point gains less
 GROWN = 2.0  # times the length of x when the rows' rounding was last measured
@@ -93,7 +94,7 @@ class NetworkSolver(Solver):
         """
         state, counts = self.state, point.problem.ledger.counts
         metric = self._metric = self._metric or state.metric.opened()
-        far = RUNAWAY * max(1.0, normal.distance(point), normal.extent) * (1 + 1e3 * point.eps)
+        far = RUNAWAY * max(1.0, normal.distance(point), normal.extent) * (1 + TIE * point.eps)
         build, moves = self._model(point)
         due = min(MOST_MOVES, MOVES_PER_PASS * state.pace.passes) if build is QuasiNewton else 0
         merit, working, self._working = state.merit(point), self._working, None
