@@ -126,7 +126,7 @@ class NetworkSolver(Solver):
         return None if lost and not normal.holds(end) else end, counts.passes - spent
 
     def _is_premature(self, moved: Descended, normal: Restoration) -> bool:
-        """Normal steps that cost many passes wait until moves and multipliers have done most of the work, or are stuck."""
+        """Dear normal steps wait until moves and multipliers have done most of the work, or are stuck."""
         state, loose = self.state, moved.point
         debt = float(state.merit(loose).rows.estimate(loose.host_constraints) @ normal.violations(loose))
         worth = DEBT * max(abs(loose.objective), DEBT * abs(state.kkt.first_objective - loose.objective))
