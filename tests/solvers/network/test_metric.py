@@ -69,7 +69,7 @@ def test_dear_normal_steps_do_not_follow_after_only_a_few_moves():
 
     def closure():
         codes = model[:3](x)
-        return (model[3](codes) - x).square().sum(1).mean(), codes.T @ codes / len(x) - torch.eye(6), None
+        return (model[3](codes) - x).cosh().log().sum(1).mean(), codes.T @ codes / len(x) - torch.eye(6), None
 
     history = TrustRegionNLP(model.parameters()).solve(closure, max_iter=8).history
     counts = [record.evaluations for record in history if record.violation <= 1e-5]
