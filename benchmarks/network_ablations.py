@@ -16,7 +16,6 @@ from unittest.mock import patch
 import torch
 
 from torch_trustnlp import Record, TrustRegionNLP
-from torch_trustnlp.linalg.kronecker import Whitening
 from torch_trustnlp.solvers.network.metric import PAIRS
 from torch_trustnlp.solvers.network.penalty import first_penalty
 from torch_trustnlp.solvers.network.restoration import Restoration
@@ -32,9 +31,6 @@ RESTORE = Restoration.restore
 # What is left out, and the values that do it.
 ABLATIONS = {
     "Kronecker factors": {f"{NETWORK}.metric.Whitening.factorised": lambda whitening, *_: whitening},
-    "Biases with their weights": {
-        f"{NETWORK}.metric.with_biases": lambda tensors: (Whitening.for_tensors(tensors), None)
-    },
     "Few pairs": {f"{NETWORK}.metric.LAYERED_PAIRS": PAIRS},
     "Several moves": {f"{NETWORK}.solver.MOVES": {"quasi-newton": 1, "gauss-newton": 1, "exact": 1}},
     "Further rounds": {f"{NETWORK}.solver.MOST_MOVES": 0},

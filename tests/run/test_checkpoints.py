@@ -66,7 +66,7 @@ def test_state_follows_the_parameters_to_their_device():
     [
         (lambda saved: saved, {"width": 5}, r"does not fit this model.*\[4, 2\].*\[5, 2\]"),
         (lambda saved: saved, {"dtype": torch.float32}, "was float64"),
-        (lambda saved: {**saved, "format_version": 99}, {}, "version 99, newer"),
+        (lambda saved: {**saved, "format_version": 4}, {}, "version 4, newer"),
         (lambda saved: {**saved, "run": {"kind": "run", "surprise": 1}}, {}, "damaged"),
         (lambda saved: torch.optim.Adam(Fit("dense").model.parameters()).state_dict(), {}, "not a state_dict of"),
     ],

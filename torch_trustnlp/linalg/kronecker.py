@@ -92,23 +92,6 @@ class Whitening:
         return (part.view(*vectors.shape[:-1], *shape) for part, shape in zip(parts, self.shapes, strict=True))
 
 
-def with_biases(tensors: Sequence[Tensor]) -> tuple[Whitening, Tensor | None]:
-    """With each bias as a last column of the weight before it, and the order of the entries that makes it so.
-
-    A bias is the weight of an input that is always 1. Inputs that are not centred tie it closely to the others.
-    """
-    sizes = [tensor.numel() for tensor in tensors]
-    positions, blocks = torch.arange(sum(sizes), device=tensors[0].device).split_with_sizes(sizes), []
-    for tensor, before, own in zip(tensors, [None, *tensors], positions, strict=False):
-        is_bias = before is not None and before.dim() > 1 and tensor.shape == before.shape[:1]
-        if is_bias and blocks[-1].shape[1] != covariance.FULL_SIDE:  # one more column would cost it its full factor
-            blocks[-1] = torch.cat([blocks[-1], own[:, None]], 1)
-        else:
-            blocks.append(own.view(len(tensor) if tensor.dim() > 1 else 1, -1))
-    order = torch.cat([block.flatten() for block in blocks]) if len(blocks) < len(tensors) else None
-    return Whitening.for_tensors(blocks), order
-
-
 def _times(roots: Factors, parts: Tensor, *, overwrite: bool = False) -> Tensor:
     *left, right = roots
     return covariance.from_right(covariance.from_left(left[0], parts, overwrite=overwrite) if left else parts, right)

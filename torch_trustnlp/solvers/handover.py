@@ -15,7 +15,8 @@ from .bundle.certificate import NEARER, is_on_kink
 from .bundle.solver import BundleSolver
 from .bundle.state import BundleState
 from .interface import State
-from .network.solver import NetworkSolver, NetworkState
+from .network.solver import NetworkSolver
+from .network.state import NetworkState
 from .selection import ORTHOGONAL, fits_dense, sparse_pattern, start_exact
 from .sqp.state import SqpState
 

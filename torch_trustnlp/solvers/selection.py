@@ -15,7 +15,8 @@ from .bundle.state import BundleState
 from .interface import Solver, State
 from .network import schema as network
 from .network.jacobians import approximation
-from .network.solver import NetworkSolver, NetworkState
+from .network.solver import NetworkSolver
+from .network.state import NetworkState
 from .paper import schema as paper
 from .paper.solver import PaperSolver
 from .paper.step import PaperState

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ...linalg.arrays import to_host_together
-from ...linalg.kronecker import Whitening, with_biases
+from ...linalg.kronecker import Whitening
 from ...linalg.secants import Secants
 from ...options import WORKING_VECTORS
 from ...problem.parameters import Parameters
 from ...problem.problem import Point
 
 PAIRS = 36
-LAYERED_PAIRS = 14  # a network's curvature changes so fast that older pairs mislead
+LAYERED_PAIRS = 14  # a network's curvature changes so fast that older pairs cost time and save no pass
 LONG, LONG_PAIRS = 10**5, 6  # vectors beyond the cache make each pair cost bandwidth
 # Moves that follow P change the gradient with the covariance HPH, whose power p undoes H to the power 2p / (1 + p):
 # that is 4/5 and 2/3 for these two. Wide layers have too few samples for the stronger one.
@@ -34,16 +34,13 @@ class Metric:
     samples: int = 0
     damping: float = 0.0  # of the last Gauss-Newton move, times its length
     sketch: int = 0  # the rows that the next move's sketch should have
-    order: Tensor | None = None  # of the variables in the whitening, if it is not their own
 
     @staticmethod
     def start(point: Point, max_vectors: int) -> Metric:
-        room, tensors = (max_vectors - WORKING_VECTORS) // 2, point.parameters.tensors
-        if len(point.x) > LONG:  # reordering would cost more bandwidth than the biases are worth
-            return Metric(Secants.empty(min(room, LONG_PAIRS), point.x), Whitening.for_tensors(tensors))
-        pairs = min(LAYERED_PAIRS if point.layered else PAIRS, max(1, room // 2 - 2))  # a step works on a copy
-        whitening, order = with_biases(tensors)
-        return Metric(Secants.empty(pairs, point.x), whitening, order=order)
+        room = (max_vectors - WORKING_VECTORS) // 2
+        short = min(LAYERED_PAIRS if point.layered else PAIRS, max(1, room // 2 - 2))  # a step works on a copy
+        pairs = min(room, LONG_PAIRS) if len(point.x) > LONG else short
+        return Metric(Secants.empty(pairs, point.x), Whitening.for_tensors(point.parameters.tensors))
 
     def opened(self) -> Metric:
         """The copy that a step works on, so that one which is interrupted changes nothing.
@@ -72,7 +69,7 @@ class Metric:
 
         def initial(rows: Tensor) -> Tensor:
             rows = rows if self.has_scale else rows.clone()
-            return self._whitened(rows) if shares is None else self._whitened(rows.mul_(shares)).mul_(shares)
+            return self.whitening(rows) if shares is None else self.whitening(rows.mul_(shares)).mul_(shares)
 
         if free is None:
             return self.secants.solve(vectors, initial)
@@ -97,17 +94,10 @@ class Metric:
         fresh = self.samples % 2 if self.is_long else due * min(period, pairs.count, len(pairs.steps))
         if fresh:
             changes = pairs.newest()[None] if fresh == 1 else torch.stack(list(map(pairs.newest, range(fresh))))
-            self.whitening = self.whitening.sampled(self._ordered(changes), FORGETTING)
+            self.whitening = self.whitening.sampled(changes, FORGETTING)
         if due:
             power, damping = (LONG_POWER, LONG_DAMPING) if self.is_long else (POWER, DAMPING)
             self.whitening = self.whitening.factorised(power, damping)
 
     def forget(self) -> None:
         self.secants.clear()
-
-    def _ordered(self, rows: Tensor) -> Tensor:
-        return rows if self.order is None else rows.index_select(1, self.order)
-
-    def _whitened(self, rows: Tensor) -> Tensor:
-        images = self.whitening(self._ordered(rows))
-        return images if self.order is None else rows.index_copy_(1, self.order, images)

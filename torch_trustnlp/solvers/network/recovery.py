@@ -27,7 +27,8 @@ Landing = Callable[[Point], Point | None]
 
 def recover(state: NetworkState, point: Point, options: Options, land: Landing) -> Assessment | Step | None:
     """The final verdict; or else `state` gets another curvature, and perhaps a jump from a violation that is stuck."""
-    tolerances, leap, frozen = Tolerances.at(point, options), None, point.parameters.has_zero_lr
+    tolerances, frozen = Tolerances.at(point, options), point.parameters.has_zero_lr
+    leap: Step | None = None
     state.kkt = state.kkt.measured(point, state.multipliers, options)
     if (assessment := state.test(point, tolerances.relaxed())).verdict:
         return assessment

@@ -21,7 +21,7 @@ _KINDS = {
         "curvature radius penalty multipliers sizes samples metric pace progress origin jacobians",
         gauge="kkt",
     ),
-    "metric": Kind(Metric, "secants whitening samples damping sketch order"),
+    "metric": Kind(Metric, "secants whitening samples damping sketch"),
     "secants": Kind(Secants, "steps changes inverse count"),
     "gauge": Kind(ProductTest, "scales extremes first_objective shifts extent"),
     "scales": Kind(Scales, "gradient reference gradient_shift sizes constraint_shifts reaches"),
@@ -76,5 +76,4 @@ _FROM_VERSION_2: dict[str, Migration] = {
     "matrix-free": lambda old: {**old, "jacobians": ()},
     "metric": lambda old: {**old, "sketch": 0},
 }
-_FROM_VERSION_3: dict[str, Migration] = {"metric": lambda old: {**old, "order": None}}
-SCHEMA = Schema(_KINDS, {1: _FROM_VERSION_1, 2: _FROM_VERSION_2, 3: _FROM_VERSION_3})
+SCHEMA = Schema(_KINDS, {1: _FROM_VERSION_1, 2: _FROM_VERSION_2})
