@@ -18,10 +18,10 @@ PAIRS = 36
 LAYERED_PAIRS = 14  # a network's curvature changes so fast that older pairs cost time and save no pass
 LONG, LONG_PAIRS = 10**5, 6  # vectors beyond the cache make each pair cost bandwidth
 # Moves that follow P change the gradient with the covariance HPH, whose power p undoes H to the power 2p / (1 + p):
-# that is 4/5 and 2/3 for these two. Wide layers have too few samples for the stronger one.
-POWER, LONG_POWER = 2 / 3, 1 / 2
+# that is 6/7 and 2/3 for these two. Wide layers have too few samples for the stronger one.
+POWER, LONG_POWER = 0.75, 0.5
 FORGETTING = 0.95  # for each pair, so that the factors are about as recent as the pairs
-DAMPING, LONG_DAMPING = 0.01, 0.02  # of the mean eigenvalue
+DAMPING = 0.02  # of the mean eigenvalue
 REFRESH, SETTLED = 5, 40  # pairs between factorisations of the whitening; twice as many once it has seen so many
 RESOLVED = 100  # times the rounding: the least cosine between a step and its change that shows a curvature
 EXTREME = 1e30  # a curvature beyond this, or its inverse, would overflow float32 in the pairs' products
@@ -96,8 +96,7 @@ class Metric:
             changes = pairs.newest()[None] if fresh == 1 else torch.stack(list(map(pairs.newest, range(fresh))))
             self.whitening = self.whitening.sampled(changes, FORGETTING)
         if due:
-            power, damping = (LONG_POWER, LONG_DAMPING) if self.is_long else (POWER, DAMPING)
-            self.whitening = self.whitening.factorised(power, damping)
+            self.whitening = self.whitening.factorised(LONG_POWER if self.is_long else POWER, DAMPING)
 
     def forget(self) -> None:
         self.secants.clear()

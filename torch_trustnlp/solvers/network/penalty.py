@@ -16,7 +16,7 @@ from ...linalg.arrays import Array, norm
 from ...problem.problem import Point
 from ...problem.sample_rows import is_differential
 
-FIRST = 0.005  # of what the objective may gain. A higher one holds the rows before the network has learnt anything
+FIRST = 0.02  # of what the objective may gain. A higher one holds the rows before the network has learnt anything
 DATA_FIRST = 10.0  # boundary values outweigh an equation by this much: it only carries them inwards
 LOSS = 0.05  # the share of the tangential step's gain that feasibility should cost
 LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
