@@ -15,12 +15,16 @@ from ...problem.parameters import Parameters
 from ...problem.problem import Point
 
 PAIRS = 36
+LAYERED_PAIRS = 14  # a network's curvature changes so fast that older pairs cost time and save no pass
 LONG, LONG_PAIRS = 10**5, 6  # vectors beyond the cache make each pair cost bandwidth
-# Moves that follow P change the gradient with the covariance HPH. The power 1/2 of it undoes H to the power 2/3, and
-# 3/4 to the power 6/7. Wide layers have too few samples for the stronger one.
+# Moves that follow P change the gradient with the covariance HPH, whose power p undoes H to the power 2p / (1 + p):
+# that is 6/7 and 2/3 for these two. Wide layers have too few samples for the stronger one.
 POWER, LONG_POWER = 0.75, 0.5
-FORGETTING, DAMPING = 0.95, 0.02  # for each pair; of the mean eigenvalue
+FORGETTING = 0.95  # for each pair, so that the factors are about as recent as the pairs
+DAMPING = 0.02  # of the mean eigenvalue
 REFRESH, SETTLED = 5, 40  # pairs between factorisations of the whitening; twice as many once it has seen so many
+RESOLVED = 100  # times the rounding: the least cosine between a step and its change that shows a curvature
+EXTREME = 1e30  # a curvature beyond this, or its inverse, would overflow float32 in the pairs' products
 
 
 @dataclass
@@ -34,7 +38,8 @@ class Metric:
     @staticmethod
     def start(point: Point, max_vectors: int) -> Metric:
         room = (max_vectors - WORKING_VECTORS) // 2
-        pairs = min(room, LONG_PAIRS) if len(point.x) > LONG else min(PAIRS, max(1, room // 2 - 2))
+        short = min(LAYERED_PAIRS if point.layered else PAIRS, max(1, room // 2 - 2))  # a step works on a copy
+        pairs = min(room, LONG_PAIRS) if len(point.x) > LONG else short
         return Metric(Secants.empty(pairs, point.x), Whitening.for_tensors(point.parameters.tensors))
 
     def opened(self) -> Metric:
@@ -74,22 +79,24 @@ class Metric:
         """Take in a step and the gradient's change over it. False if that is not finite."""
         pair = torch.stack([step, change])
         (square, curvature), (_, change_square) = to_host_together(pair @ pair.T)[0].tolist()
-        if not (curvature > 100 * eps * (square * change_square) ** 0.5 and 1e-30 < curvature < 1e30):
+        if not max(RESOLVED * eps * (square * change_square) ** 0.5, 1 / EXTREME) < curvature < EXTREME:
             self.forget()
             return bool(change.isfinite().all())
-        pairs = self.secants
-        pairs.add(step, change, curvature)
+        self.secants.add(step, change, curvature)
         self.samples += 1
-        if self.is_long:
-            self.whitening = (
-                self.whitening.sampled(pairs.newest()[None], FORGETTING) if self.samples % 2 else self.whitening
-            )
-        if self.samples % (period := REFRESH if self.samples <= SETTLED else 2 * REFRESH) == 0:
-            if not self.is_long:
-                changes = [pairs.newest(back) for back in range(min(period, pairs.count, len(pairs.steps)))]
-                self.whitening = self.whitening.sampled(torch.stack(changes), FORGETTING)
-            self.whitening = self.whitening.factorised(LONG_POWER if self.is_long else POWER, DAMPING)
+        self._update_whitening()
         return True
+
+    def _update_whitening(self) -> None:
+        """Long pairs are too few to wait for the next factorisation, so every other one is sampled at once."""
+        pairs, period = self.secants, REFRESH if self.samples <= SETTLED else 2 * REFRESH
+        due = self.samples % period == 0
+        fresh = self.samples % 2 if self.is_long else due * min(period, pairs.count, len(pairs.steps))
+        if fresh:
+            changes = pairs.newest()[None] if fresh == 1 else torch.stack(list(map(pairs.newest, range(fresh))))
+            self.whitening = self.whitening.sampled(changes, FORGETTING)
+        if due:
+            self.whitening = self.whitening.factorised(LONG_POWER if self.is_long else POWER, DAMPING)
 
     def forget(self) -> None:
         self.secants.clear()

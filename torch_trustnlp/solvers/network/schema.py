@@ -13,7 +13,7 @@ from ...storage import Kind, Migration, Saved, Schema
 from ..shared.schema import no_extremes
 from .metric import Metric
 from .progress import Mark, Progress
-from .solver import NetworkState, Pace
+from .state import NetworkState, Pace
 
 _KINDS = {
     "matrix-free": Kind(
