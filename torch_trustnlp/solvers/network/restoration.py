@@ -16,11 +16,8 @@ from .models import Inverse
 from .rows import StoredRows, gradients
 
 ROUNDS = 60  # equalities along a curve are nearly dependent, and need this many from afar
-CAUTION, HEAVY, HEAVIEST = (
-    10,
-    1e2,
-    1e8,
-)  # times the damping: after a failure; for a short step; for next to none
+# Times the damping: after a failure, for a short step, and for next to none.
+CAUTION, HEAVY, HEAVIEST = 10, 1e2, 1e8
 LEAST_DAMPING = 1e-14  # keeps the Gram matrix of dependent rows definite in float64
 CORRECTIONS, MENDING = 5, 0.7  # in a round, for as long as each leaves at most this share
 FAST = 0.3  # gradients are kept for as long as a round leaves at most this share of the violation
