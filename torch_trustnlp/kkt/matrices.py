@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -19,8 +19,7 @@ from .entrywise import EntrywiseTest, Extremes
 Noise = Array | float
 
 
-@dataclass(frozen=True)
-class MatrixTest:
+class MatrixTest(NamedTuple):
     """The scales that a run has gathered."""
 
     first_objective: float
@@ -40,7 +39,7 @@ class MatrixTest:
         return MatrixTest(point.objective, largest(local.gradient), sizes_at(local), Extremes.none(point.constraints))
 
     def including(self, point: Point, local: Matrices) -> MatrixTest:
-        return replace(self, extremes=self.extremes.including(point.x, to_device(local.gradient, point.constraints)))
+        return self._replace(extremes=self.extremes.including(point.x, to_device(local.gradient, point.constraints)))
 
     def with_hessian(self, point: Point, local: Matrices, hessian: Matrix, multipliers: Array) -> MatrixTest:
         """Huge multipliers inflate the Hessian; that must not pass for rounding and loosen the test."""
@@ -49,7 +48,7 @@ class MatrixTest:
         shifts, curvatures = (magnitudes(hessian) @ sizes.clip(max=point.eps**-FARTHEST_POWER) * tame).T
         first = self.first_shift or max(largest(shifts), self.reference)
         shift = min(largest(shifts), SINGULAR * first)
-        return replace(self, curvatures=curvatures, gradient_shift=shift, first_shift=first)
+        return self._replace(curvatures=curvatures, gradient_shift=shift, first_shift=first)
 
     def multiplier_size(self, local: Matrices, multipliers: Array) -> float:
         """The constraints' largest pull, against the objective's."""

@@ -132,7 +132,10 @@ class _Stepper:
                 outcome = outcome._replace(assessment=replace(outcome.assessment, verdict=None))
         if outcome.rejected >= SUSPICIOUS_REJECTIONS or point.problem.derivatives.connected is False:
             audit_origin(point)
-        if outcome.rejected >= SUSPICIOUS_REJECTIONS and not is_repeatable(point):
+        # A search may have moved the points of a for_all since `point`. A batch's step may not have been evaluated.
+        if outcome.rejected >= SUSPICIOUS_REJECTIONS and not is_repeatable(
+            point if options.stochastic else outcome.point
+        ):
             point.problem.warn_once("unrepeatable", UNREPEATABLE)
         if not (options.stochastic or self._stands):
             outcome = self._verified(outcome)

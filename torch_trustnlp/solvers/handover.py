@@ -61,7 +61,7 @@ def _after_bundle(state: BundleState, point: Point, options: Options) -> SqpStat
     attempts.note("bundle stalled")
     exact = start_exact(point, options, None if state.route == "dense" else sparse_pattern(point, options))
     extremes = Extremes(*(to_device(part, point.constraints) for part in (state.widths, state.former)))
-    return replace(exact, kkt=replace(exact.kkt, extremes=extremes, reference=largest(state.former)))
+    return replace(exact, kkt=exact.kkt._replace(extremes=extremes, reference=largest(state.former)))
 
 
 def _other_smooth(

@@ -113,7 +113,7 @@ class SqpSolver(RestoringSolver):
     def exchange(self, point: Point, rows: Array) -> None:
         state, local = self.state, self.local(point)
         state.scaling = state.scaling.reweighted(local, rows)
-        state.kkt = replace(state.kkt, sizes=np.where(rows, sizes_at(local), state.kkt.sizes))
+        state.kkt = state.kkt._replace(sizes=np.where(rows, sizes_at(local), state.kkt.sizes))
         model, self._model, self._last = self._model_at(point), None, None
         if (violation := model.violation(model.values)) > max(state.stagnation.violation, math.sqrt(point.eps)):
             state.stagnation, state.radius = Stagnation(violation), max(state.radius, violation)
@@ -138,7 +138,7 @@ class SqpSolver(RestoringSolver):
         if not Matrices.at(trial, state.algebra.pattern, multipliers).finite:
             return None
         state.multipliers, state.last = multipliers, state.last._replace(near=step.interior)
-        state.kkt = replace(state.kkt, settled=self._is_settled(point, step))
+        state.kkt = state.kkt._replace(settled=self._is_settled(point, step))
         self.learn(point, trial, multipliers)
         size = state.kkt.multiplier_size(self.local(trial), multipliers)
         state.divergence = state.divergence.after(size, trial.violation, near=step.interior)
