@@ -16,8 +16,6 @@ from unittest.mock import patch
 import torch
 
 from torch_trustnlp import Record, TrustRegionNLP
-from torch_trustnlp.solvers.network.metric import PAIRS
-from torch_trustnlp.solvers.network.penalty import first_penalty
 from torch_trustnlp.solvers.network.restoration import Restoration
 
 from .harness import command_line, prepare
@@ -31,22 +29,18 @@ RESTORE = Restoration.restore
 # What is left out, and the values that do it.
 ABLATIONS = {
     "Kronecker factors": {f"{NETWORK}.metric.Whitening.factorised": lambda whitening, *_: whitening},
-    "Few pairs": {f"{NETWORK}.metric.LAYERED_PAIRS": PAIRS},
     "Several moves": {f"{NETWORK}.solver.MOVES": {"quasi-newton": 1, "gauss-newton": 1, "exact": 1}},
-    "Further rounds": {f"{NETWORK}.solver.MOST_MOVES": 0},
+    "Further rounds": {f"{NETWORK}.solver.MOST_ROUNDS": 1},
     "Early end of a round": {f"{NETWORK}.descent.LAGGING": 0},
     "A penalty that follows the loss": {f"{NETWORK}.solver.factor": lambda *_: 1.0},
-    "A first penalty against weight decay": {
-        f"{NETWORK}.state.first_penalty": lambda point, gradient, distances: first_penalty(
-            point, -gradient if gradient @ point.x > 0 else gradient, distances
-        )
-    },
+    "A high first penalty from afar": {f"{NETWORK}.penalty.FAR": math.inf},
     "Waiting for the multipliers": {f"{NETWORK}.solver.NetworkSolver._is_premature": lambda *_: False},
     "Normal steps in the metric": {
         f"{NETWORK}.restoration.Restoration.restore": lambda self, point, _, *rest: RESTORE(self, point, None, *rest)
     },
     "Rows by sample": {f"{NETWORK}.state.find_samples": lambda point, vector: None},
     "Aiming inside": {f"{NETWORK}.restoration.OVERSHOOT": 0},
+    "Cuts": {f"{NETWORK}.rows.CUTS": 0},
     "Corrections": {f"{NETWORK}.restoration.CORRECTIONS": 0},
 }
 
@@ -80,12 +74,10 @@ def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--without", nargs="+", choices=ABLATIONS, default=list(ABLATIONS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1])
-    parser.add_argument("--skip", nargs="+", choices=[b.__name__ for b in TUNED], default=[], help="workloads")
     parser.add_argument("--jobs", type=int, default=2, help="runs at a time")
     args = parser.parse_args()
-    builds = [build for build in TUNED if build.__name__ not in args.skip]
     with ProcessPoolExecutor(args.jobs, get_context("spawn"), _prepare_worker, (args.device,)) as pool:
-        runs = [(b.__name__, pool.submit(ratios, b, seed, args.without)) for b in builds for seed in args.seeds]
+        runs = [(b.__name__, pool.submit(ratios, b, seed, args.without)) for b in TUNED for seed in args.seeds]
         print("| Without | Passes | Runs that miss the mark | Over 1.5 on |\n|---|---|---|---|")
         for column, name in enumerate(args.without):
             cells = [(workload, future.result()[column]) for workload, future in runs]

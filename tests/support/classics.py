@@ -61,7 +61,7 @@ CLASSICS = {
         lambda x: (c(x, 3, 1, 5) @ x.square(), x @ x - 1, None), [0.5, 0.6, 0.5], [0, 1, 0], eq=[-1], even=True
     ),
     "largest rectangle": Classic(lambda x: (-x.prod(), x.sum() - 6, None), [1, 2], [3, 3], eq=[3]),
-    "hyperbola": Classic(lambda x: (x @ x, x.prod() - 4, None), [1, 5], [2, 2], eq=[-2], even=True),
+    "hyperbola": Classic(lambda x: (x @ x, x.prod() - 4, None), [1, 5], [2, 2], eq=[-2]),
     "parabola": Classic(lambda x: ((x[0] - 2) ** 2, 5 * (x[1] - x[0] ** 2), None), [-1, 2], [2, 4], eq=[0]),
     "two planes": Classic(
         lambda x: (x @ x / 2, s(x.sum() - 3, x[0] - x[2] - 2), None), [0, 0, 0], [2, 1, 0], eq=[-1, -1]

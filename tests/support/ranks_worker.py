@@ -15,7 +15,7 @@ from torch_trustnlp.closure.ranks import CARRIED, Ranks
 from torch_trustnlp.solvers.network import descent
 
 UNEVEN, EVEN = (slice(0, 13), slice(13, 50)), (slice(0, 25), slice(25, 50))
-LATE = 100  # a call of the closure after the first step
+LATE = 40  # a call of the closure after the first step
 SUMS = list(itertools.product((0, CARRIED // 2, CARRIED // 2 + 1), (torch.float32, torch.float64, torch.int64)))
 
 

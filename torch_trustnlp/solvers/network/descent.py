@@ -30,7 +30,7 @@ ACCURATE = 0.9  # a ratio that leaves a correction little to gain
 GROWTH, SHRINKING = (2.0, 1.4, 1.2, 1.1, 1.0, 1.0), 0.6  # the first by the number of corrections that it took
 UNRESOLVED = 10  # times the noise: below this, slopes measure a decrease better than values do
 SOLVED = 1e-4  # a move that gains this share of all before it ends the step
-LAGGING = 0.1  # two in a row that gain this share of the strain end the round: new multipliers are then worth more
+LAGGING = 0.1  # so do two in a row that gain this share of the strain: new multipliers are then worth more
 LEAST_MOVES = 3  # before either is judged, since the first after new multipliers are short
 
 
@@ -84,7 +84,7 @@ class Descended(NamedTuple):
     gain: float
     radius: float
     moves: int
-    solved: bool = True  # whether further moves would be in vain
+    solved: bool = True  # whether the moves ended before their limit
     whole: float = 0.0  # the gain since the step began, where there were earlier rounds
 
 
@@ -123,8 +123,8 @@ def descend(
         point, gain, count = move.trial, gain + move.actual, count + 1
         strain, pace, last = merit.strain(point), max(move.actual, last), move.actual
         lagging = pace < LAGGING * strain and strain > SOLVED * abs(point.objective)
-        solved = (move.actual < SOLVED * gain and count >= LEAST_MOVES) or stop(point)
-        if solved or count >= (min(moves, LEAST_MOVES) if lagging else moves):
+        solved = ((move.actual < SOLVED * gain or lagging) and count >= LEAST_MOVES) or stop(point)
+        if solved or count >= moves:
             return Descended(point, model.inverse(), model.trace(), gain, radius, count, solved)
         del found, move, model
 

@@ -14,8 +14,7 @@ from ...options import WORKING_VECTORS
 from ...problem.parameters import Parameters
 from ...problem.problem import Point
 
-PAIRS = 36
-LAYERED_PAIRS = 14  # a network's curvature changes so fast that older pairs cost time and save no pass
+PAIRS = 36  # at most: `max_vectors` leaves room for 19 by default
 LONG, LONG_PAIRS = 10**5, 6  # vectors beyond the cache make each pair cost bandwidth
 # Moves that follow P change the gradient with the covariance HPH, whose power p undoes H to the power 2p / (1 + p):
 # that is 6/7 and 2/3 for these two. Wide layers have too few samples for the stronger one.
@@ -38,7 +37,7 @@ class Metric:
     @staticmethod
     def start(point: Point, max_vectors: int) -> Metric:
         room = (max_vectors - WORKING_VECTORS) // 2
-        short = min(LAYERED_PAIRS if point.layered else PAIRS, max(1, room // 2 - 2))  # a step works on a copy
+        short = min(PAIRS, max(1, room // 2 - 2))  # a step works on a copy
         pairs = min(room, LONG_PAIRS) if len(point.x) > LONG else short
         return Metric(Secants.empty(pairs, point.x), Whitening.for_tensors(point.parameters.tensors))
 

@@ -12,11 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...linalg.arrays import Array, norm
+from ...linalg.arrays import Array, norm, upload
 from ...problem.problem import Point
 from ...problem.sample_rows import is_differential
 
-FIRST = 0.02  # of what the objective may gain. A higher one holds the rows before the network has learnt anything
+# Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
+# that suits only itself: weight decay alone switches a network off for good.
+FIRST, FIRST_FAR = 0.02, 1.0
+FAR = 0.5  # the length of the Cauchy step on the violation, from which on a start is far outside
 DATA_FIRST = 10.0  # boundary values outweigh an equation by this much: it only carries them inwards
 LOSS = 0.05  # the share of the tangential step's gain that feasibility should cost
 LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
@@ -66,11 +69,9 @@ def balanced(point: Point, trace: Tensor) -> float | None:
     return penalty if 0 < penalty < math.inf else None
 
 
-def first_penalty(point: Point, gradient: Tensor, distances: Array) -> float:
-    """For a loss with no squares to balance the rows against: a share of what the objective may gain.
-
-    Far outside, what it gains by shrinking x counts in full: weight decay alone switches a network off for good.
-    """
+def first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Array) -> float:
+    """For a loss with no squares to balance the rows against."""
+    distance = norm(violations / sizes)
+    pull = norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
     stakes = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
-    shrinking, square = max(0.0, float(gradient @ point.x)), norm(distances) ** 2
-    return (FIRST * stakes + min(1.0, square) * shrinking) / max(1.0, square)
+    return (FIRST_FAR if distance**2 > FAR * pull else FIRST) * stakes / max(1.0, distance**2)

@@ -29,11 +29,9 @@ from .restoration import Restoration
 from .state import FIRST_RADIUS, NetworkState, Pace
 
 MOVES = {"quasi-newton": 15, "gauss-newton": 5, "exact": 3}  # in a round
-MOVES_PER_PASS, MOST_MOVES = 1.5, 60  # a move takes two passes, so that normal steps take a quarter of all
+MOVES_PER_PASS, MOST_ROUNDS = 1.5, 4  # a move takes two passes, so that normal steps take a quarter of all
 FITTED = 0.002  # a step that gains less than this share of the merit function ends the fit of the rows as residuals
 DEBT = 0.02  # of the objective: dear normal steps wait until feasibility would add no more to it
-HASTE = 0.1  # of a step's gain counts as such a debt, since the next step would undo them
-WAITING = 3  # futile attempts, each under a higher penalty, after which they wait no longer
 RUNAWAY = 2.0  # times the size of x: this far from feasibility the merit function may be unbounded
 TIE = 1e3  # roundings: a move of exactly the radius may end on that limit, and has not passed it
 CLOSER = 0.9  # a step that leaves less than this share of the distance to feasibility has come closer
@@ -96,7 +94,7 @@ class NetworkSolver(Solver):
         metric = self._metric = self._metric or state.metric.opened()
         far = RUNAWAY * max(1.0, normal.distance(point), normal.extent) * (1 + TIE * point.eps)
         build, moves = self._model(point)
-        due = min(MOST_MOVES, MOVES_PER_PASS * state.pace.passes) if build is QuasiNewton else 0
+        rounds = min(MOST_ROUNDS, round(MOVES_PER_PASS * state.pace.passes / moves)) if build is QuasiNewton else 1
         merit, working, self._working = state.merit(point), self._working, None
         start = point if working is None or not merit(working) < merit(point) else working
         while True:
@@ -106,7 +104,7 @@ class NetworkSolver(Solver):
             state.progress = state.progress._replace(work=state.progress.work + work)
             if normal.distance(moved.point) > far:
                 return None
-            if (due := due - moved.moves) < moves / 2 or moved.solved:
+            if (rounds := rounds - 1) <= 0 or moved.solved:
                 return moved._replace(whole=merit(point) - merit(start) + moved.gain)
             state.update_multipliers(moved.point)
             start, merit = moved.point, state.merit(point)
@@ -126,11 +124,11 @@ class NetworkSolver(Solver):
         return None if lost and not normal.holds(end) else end, counts.passes - spent
 
     def _is_premature(self, moved: Descended, normal: Restoration) -> bool:
-        """Dear normal steps wait until moves and multipliers have done most of the work, or are stuck."""
+        """Dear normal steps wait until the multipliers have done most of the work, or are stuck."""
         state, loose = self.state, moved.point
         debt = float(state.merit(loose).rows.estimate(loose.host_constraints) @ normal.violations(loose))
         worth = DEBT * max(abs(loose.objective), DEBT * abs(state.kkt.first_objective - loose.objective))
-        return not normal.is_cheap(loose) and max(debt, HASTE * moved.whole) > worth and state.progress.futile < WAITING
+        return not normal.is_cheap(loose) and debt > worth and not state.progress.futile
 
     def _merit_test(self, point: Point, moved: Descended, end: Point, normal: Restoration) -> tuple[Point, Account]:
         """From a feasible point, a step must end feasible and keep some of its gain. From another, come closer."""

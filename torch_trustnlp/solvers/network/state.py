@@ -69,7 +69,7 @@ class NetworkState:
         many = point.layout.size > PULLED_INEQUALITIES and point.batchable and point.second_order
         return NetworkState(
             curvature=curvature,
-            penalty=penalty or first_penalty(point, gradient, violations / sizes),
+            penalty=penalty or first_penalty(point, gradient, violations, sizes),
             multipliers=np.zeros(point.layout.size),
             sizes=sizes,
             samples=find_samples(point, point.outputs.constraints) if many else None,
