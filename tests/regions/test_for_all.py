@@ -219,3 +219,9 @@ def test_bad_input_is_named(fn, lower, upper, message):
 def test_it_is_refused_as_an_equality(brief):
     with pytest.raises(ValueError, match="belongs in g"):
         minimize(lambda x: (x @ x, for_all(lambda p: p - x, 0, 1), None), [0.0])
+
+
+def test_a_search_between_two_calls_is_not_taken_for_an_unrepeatable_closure(monkeypatch, brief):
+    monkeypatch.setattr("torch_trustnlp.run.advance.SUSPICIOUS_REJECTIONS", 0)
+    result = minimize(lambda x: (x[0] + x[1] / 2, None, for_all(lambda t: t.tan() - x[0] - x[1] * t, 0, 1)), zeros(2))
+    assert result.success
