@@ -160,3 +160,17 @@ def test_a_sketch_gives_nearly_the_decrease_of_the_whole_jacobian():
 def test_a_fit_keeps_its_digits_under_a_tiny_damping():
     rows, targets = torch.randn(20, 60, dtype=torch.float64), torch.randn(20, dtype=torch.float64)
     torch.testing.assert_close(rows @ Gram(rows).solver(1e-14)[0].fit(targets), targets, rtol=0, atol=1e-10)
+
+
+def test_the_rows_do_not_wait_while_noisy_labels_are_fitted():
+    """The loss has no equation in it, and would go on falling for as long as the network can learn the noise."""
+    model = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 1)).double()
+    sites, known = (2 * torch.rand(count, 2, dtype=torch.float64) - 1 for count in (300, 12))
+    labels = sites.prod(1) + 0.05 * torch.randn(300)
+
+    def closure():
+        return (model(sites)[:, 0] - labels).square().mean(), model(known)[:, 0] - known.prod(1), None
+
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=4)
+    assert result.hessian == "gauss-newton"
+    assert result.violation < 1e-5

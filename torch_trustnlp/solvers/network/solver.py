@@ -13,6 +13,7 @@ from ...linalg.arrays import Array, largest, norm, to_host, to_host_together
 from ...options import Options
 from ...problem.problem import Point
 from ...problem.residuals import Residuals
+from ...problem.sample_rows import is_differential
 from ..interface import EvaluatedStep, Solver, Step
 from ..radius import UnchangedRule
 from ..shared.escape import forget_jumps
@@ -31,6 +32,8 @@ from .state import FIRST_RADIUS, NetworkState, Pace
 MOVES = {"quasi-newton": 15, "gauss-newton": 5, "exact": 3}  # in a round
 MOVES_PER_PASS, MOST_ROUNDS = 1.5, 4  # a move takes two passes, so that normal steps take a quarter of all
 FITTED = 0.002  # a step that gains less than this share of the merit function ends the fit of the rows as residuals
+# The same once a loss with no equation in it has fallen to LEARNT of its first value: slower gains fit its noise.
+FITTED_TO_DATA, LEARNT = 0.5, 0.1
 DEBT = 0.02  # of the objective: dear normal steps wait until feasibility would add no more to it
 RUNAWAY = 2.0  # times the size of x: this far from feasibility the merit function may be unbounded
 TIE = 1e3  # roundings: a move of exactly the radius may end on that limit, and has not passed it
@@ -155,7 +158,9 @@ class NetworkSolver(Solver):
         state = self.state
         if state.multipliers.any() or state.progress.recoveries or not suits_fit(moved.point, state.curvature):
             return False
-        return moved.whole > max(FITTED * abs(state.merit(point)(point)), Residuals(moved.point).rest())
+        learnt = moved.point.objective < LEARNT * state.kkt.first_objective
+        share = FITTED_TO_DATA if learnt and not is_differential(moved.point) else FITTED
+        return moved.whole > max(share * abs(state.merit(point)(point)), Residuals(moved.point).rest())
 
     def _fitted(self, point: Point, moved: Descended) -> EvaluatedStep:
         state, end = self.state, moved.point
