@@ -15,6 +15,8 @@ from ..options import Options
 from ..problem.problem import Point
 from .radius import FollowingRule, RadiusRule
 
+Landing = Callable[[Point], Point | None]  # does what `Step.accept` promises
+
 
 @dataclass(eq=False)
 class Step(ABC):
@@ -46,7 +48,7 @@ class EvaluatedStep(Step):
 
     reached: Point
     quality: float
-    land: Callable[[Point], Point | None]
+    land: Landing
 
     def evaluate(self, point: Point) -> Point:
         return self.reached

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 from torch import Tensor
 
@@ -13,7 +12,7 @@ from ...kkt.verdicts import infeasible, stalled, stopped_improving
 from ...linalg.arrays import norm, upload
 from ...options import Options
 from ...problem.problem import Point
-from ..interface import Step
+from ..interface import Landing, Step
 from ..shared.escape import curvature_hints, dislodge, escape, jump, search
 from .jacobians import approximation
 from .penalty import LARGEST_CHANGE
@@ -21,8 +20,6 @@ from .progress import Progress
 from .state import FIRST_RADIUS, NetworkState
 
 AFTER_JUMP, EACH_RECOVERY = 100.0, 10.0  # times the first penalty, so that the objective does not pull the point back
-
-Landing = Callable[[Point], Point | None]
 
 
 def recover(state: NetworkState, point: Point, options: Options, land: Landing) -> Assessment | Step | None:

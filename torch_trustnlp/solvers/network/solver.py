@@ -93,7 +93,7 @@ class NetworkSolver(Solver):
 
         `gain` is that of the last round, and the state holds that round's merit function.
         """
-        state, counts = self.state, point.problem.ledger.counts
+        state, counts = self.state, point.counts
         metric = self._metric = self._metric or state.metric.opened()
         far = RUNAWAY * max(1.0, normal.distance(point), normal.extent) * (1 + TIE * point.eps)
         build, moves = self._model(point)
@@ -114,7 +114,7 @@ class NetworkSolver(Solver):
 
     def _normal(self, point: Point, moved: Descended, normal: Restoration) -> tuple[Point | None, int]:
         """The end of the normal steps, or None if they find no way back, and the passes that they took."""
-        state, loose, counts = self.state, moved.point, point.problem.ledger.counts
+        state, loose, counts = self.state, moved.point, point.counts
         merit, spent = state.merit(point), counts.passes
         if not normal.holds(point) and self._is_premature(moved, normal):
             return loose, 0
@@ -210,13 +210,10 @@ class NetworkSolver(Solver):
         assessment = state.test(point, Tolerances.at(point, options))
         if self._metric is not None:  # at the end of a step, so that a second look at the same point changes nothing
             state.metric = self._metric
-            if self.is_usable(point, assessment):
+            if state.is_usable(point, assessment, options):
                 final = state.curvature == "exact" or not recovery.may_switch(point, options)
                 state.progress = state.progress.reviewed(assessment, state.kkt.first_objective, options, final=final)
         return assessment
-
-    def is_usable(self, point: Point, assessment: Assessment) -> bool:
-        return self.state.is_usable(point, assessment, self.options)
 
     def recover(self, point: Point) -> Assessment | None:
         former = self.state.curvature

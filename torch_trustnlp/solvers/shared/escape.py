@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain, product
 
@@ -15,7 +15,7 @@ from ...kkt.probes import probed
 from ...linalg.arrays import largest, norm
 from ...linalg.krylov import negative_curvature
 from ...problem.problem import Point
-from ..interface import EvaluatedStep
+from ..interface import EvaluatedStep, Landing
 from .merit import NOISE
 from .normal import conjugate_normal_step, diagonal_metric
 
@@ -31,16 +31,14 @@ LEAP_LENGTHS, LEAP_ITERATIONS = (*PROBE_LENGTHS, 0.001), 100  # shares of a Gaus
 BACKTRACKS = tuple(RAY_GROWTH**count for count in range(8))  # down to the shortest of those
 
 
-def jump(point: Point, trial: Point, land: Callable[[Point], Point | None]) -> EvaluatedStep:
+def jump(point: Point, trial: Point, land: Landing) -> EvaluatedStep:
     """A step that needs no merit test."""
     return EvaluatedStep(
         trial.x, point.parameters.norm(trial.x - point.x), trial, 1.0 if trial.finite else -math.inf, land
     )
 
 
-def escape(
-    point: Point, weights: Tensor, hints: Iterable[Tensor], land: Callable[[Point], Point | None]
-) -> EvaluatedStep | None:
+def escape(point: Point, weights: Tensor, hints: Iterable[Tensor], land: Landing) -> EvaluatedStep | None:
     """Probe along `hints`, random directions, a plateau and Jacobi's for a point with a smaller weighted violation."""
     near = (_moved(point, step) for step in _probes(point, hints))
     far = (_moved(point, step) for step in _leaps(point, weights))
@@ -58,9 +56,7 @@ def curvature_hints(point: Point, weights: Tensor) -> list[Tensor]:
     return [] if direction is None else [direction]
 
 
-def dislodge(
-    point: Point, weights: Tensor, units: Tensor, land: Callable[[Point], Point | None]
-) -> EvaluatedStep | None:
+def dislodge(point: Point, weights: Tensor, units: Tensor, land: Landing) -> EvaluatedStep | None:
     """Once in a run, a jump that may raise the violation, for the method to go on from.
 
     Violated rows that have no slope, such as saturated ones, are given one, whatever that does to the others.
@@ -76,7 +72,7 @@ def dislodge(
     return jump(point, _shaken(point, SHAKE * torch.maximum(units, point.x.abs()), 0), land)
 
 
-def search(point: Point, weights: Tensor, land: Callable[[Point], Point | None]) -> EvaluatedStep | None:
+def search(point: Point, weights: Tensor, land: Landing) -> EvaluatedStep | None:
     """The last resort: descend the violation alone from random points around x, and jump if that ends lower."""
     ledger, sizes = point.problem.ledger, point.x.abs().clamp(min=1)
     if ledger.attempts.tried.count(SEARCHED) == SEARCHES:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,7 @@ from ...linalg.arrays import Array, norm, to_device, to_host
 from ...linalg.matrices import Matrix, magnitudes
 from ...problem.matrices import Matrices
 from ...problem.problem import Point
-from ..interface import Step
+from ..interface import Landing, Step
 from ..subproblems.model import Subproblems, Units
 from .merit import NOISE, reduction_ratio
 
@@ -23,7 +22,7 @@ from .merit import NOISE, reduction_ratio
 class FeasibilityStep(Step):
     model: Subproblems
     predicted: float
-    land: Callable[[Point], Point | None]
+    land: Landing
 
     def ratio(self, trial: Point) -> float:
         if not trial.finite:
@@ -45,7 +44,7 @@ def violation_curvature(local: Matrices, point: Point, units: Units) -> Matrix:
 
 
 def feasibility_step(
-    model: Subproblems, point: Point, curvature: Matrix, radius: float, land: Callable[[Point], Point | None]
+    model: Subproblems, point: Point, curvature: Matrix, radius: float, land: Landing
 ) -> FeasibilityStep | None:
     """The step to the minimum of the second-order model; None if it promises no more than rounding."""
     x = model.destination(model.normal_step(radius, curvature), point)

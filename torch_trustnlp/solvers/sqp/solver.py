@@ -140,9 +140,9 @@ class SqpSolver(RestoringSolver):
         state.multipliers, state.last = multipliers, state.last._replace(near=step.interior)
         state.kkt = state.kkt._replace(settled=self._is_settled(point, step))
         self.learn(point, trial, multipliers)
-        size = state.kkt.multiplier_size(self.local(trial), multipliers)
+        size = state.kkt.multiplier_size(reached := self.local(trial), multipliers)
         state.divergence = state.divergence.after(size, trial.violation, near=step.interior)
-        state.stagnation = self._stagnation(step, self.local(trial))
+        state.stagnation = self._stagnation(step, reached)
         return trial
 
     def _stagnation(self, step: CompositeStep, reached: Matrices) -> Stagnation:

@@ -25,14 +25,14 @@ DOUBLINGS = 100  # of r in one step
 FLAT = 1e-8  # a slope this small, against the objective's gradient, is no reason to move
 
 
-Landing = Callable[["CompositeStep", Point], Point | None]
+CompositeLanding = Callable[["CompositeStep", Point], Point | None]
 WANDERING = 10  # times the normal step: a tangential one that is longer must show a slope
 HOPE = 0.05  # the rise in the ratio that a correction must promise, to be worth an evaluation
 UNMET = 0.1  # a step that leaves this share of the linearised violation has not met its rows
 
 
 def composite_step(
-    model: Subproblems, point: Point, hessian: Matrix, state: SqpState, land: Landing, rejected: Solved | None
+    model: Subproblems, point: Point, hessian: Matrix, state: SqpState, land: CompositeLanding, rejected: Solved | None
 ) -> CompositeStep | None:
     """The trial step for the current radius; None if it does not move x."""
     radius, multipliers = state.radius, state.multipliers * model.units.objective / model.units.rows
@@ -69,7 +69,7 @@ class CompositeStep(Step):
     hessian: Matrix
     solved: Solved
     state: SqpState
-    land: Landing
+    land: CompositeLanding
 
     def __post_init__(self) -> None:
         """Multipliers and penalty come from the model alone, so a rejected trial costs no derivatives."""
