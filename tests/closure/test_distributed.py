@@ -29,6 +29,10 @@ def test_two_ranks_match_one_process(name, ranks):
     torch.testing.assert_close(multipliers, alone["multipliers"], atol=1e-7, rtol=1e-6)
 
 
+def test_ranks_round_the_kinks_of_one_of_them_together(ranks):
+    assert in_step(ranks, "kinks")[0].get("status") == "MAX_ITER"
+
+
 @pytest.mark.parametrize(("name", "status"), [("stop", "STOPPED"), ("time", "MAX_TIME"), ("nan", "MAX_ITER")])
 def test_what_one_rank_sees_decides_for_all(name, status, ranks):
     first, second = in_step(ranks, name)

@@ -39,6 +39,11 @@ def local_rows(groups, rank):
     return loss, h, rank_local(groups.model(shard(groups, UNEVEN, rank)[0])[:, 0] - 0.2)
 
 
+def kinks_on_one_rank(groups, rank):
+    loss, h, g = averaged(groups, rank)
+    return loss + (0.01 * groups.model[0].weight.abs().sum() if rank else 0), h, g
+
+
 MATCHING = {
     f"{closure.__name__} {name}": (closure, options, steps)
     for closure in (averaged, global_sums, local_rows)
@@ -192,4 +197,5 @@ def results(rank):
     matching = {
         name: train(closure, options, rank, max_iter=steps) for name, (closure, options, steps) in MATCHING.items()
     }
-    return {**matching, **troubles(rank)}
+    kinks = train(kinks_on_one_rank, {"matrix_free": True, "hessian": "quasi-newton"}, rank, max_iter=3)
+    return {**matching, **troubles(rank), "kinks": kinks}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Protocol
 
 from torch import Tensor
@@ -12,6 +13,7 @@ from .ledger import Ledger
 from .mutation import MutationCheck
 from .outputs import Outputs, parse
 from .ranks import Ranks
+from .smoothing import Smoothing
 from .trace import Trace, tracing
 
 Closure = Callable[[], object]
@@ -33,15 +35,16 @@ class Caller:
     def begin_step(self, ledger: Ledger, *, draw: bool) -> None:
         self._ledger, self.effects = ledger, Effects(self._parameters[0].device, ledger, draw=draw)
 
-    def new_trace(self, *, plain: bool) -> Trace:
-        return Trace(self._parameters, self._ranks, plain=plain or self._ledger.kernels.choice != "fused")
+    def new_trace(self, *, plain: bool, smoothing: Smoothing | None) -> Trace:
+        plain = plain or self._ledger.kernels.choice != "fused"
+        return Trace(self._parameters, self._ranks, plain=plain, smoothing=smoothing)
 
     def call(self, trace: Trace, has_moved: Callable[[], bool]) -> Outputs:
         """`has_moved` tells whether the parameters have left the values that they were given."""
         check = MutationCheck(self._parameters)
 
         def contained() -> object:
-            with self.effects.call(), tracing(trace):
+            with self.effects.call(), tracing(trace), trace.smoothing or nullcontext():
                 return self._closure()
 
         def parsed(returned: object) -> Outputs:

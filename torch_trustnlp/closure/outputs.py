@@ -141,6 +141,9 @@ class Outputs:
         rows[: self.layout.equalities] = False
         return rows
 
+    def shifted(self, offsets: Tensor) -> Outputs:
+        return replace(self, constraints=self.constraints + offsets)
+
     def without(self, rows: Tensor) -> Outputs:
         """With a constant in place of each of `rows` that is -inf."""
         rows = rows & self.infinite_limits()

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..torch_internals import in_transform, next_node_number
 from .ranks import Ranks
+from .smoothing import Smoothing
 
 
 class Samples(NamedTuple):
@@ -45,6 +46,7 @@ class Trace:
     proxied: bool = False  # whether some values do not follow their derivatives
     chunked: bool = False
     plain: bool = False  # whether fused attention and recurrent kernels were off
+    smoothing: Smoothing | None = None  # if the closure's kinks were rounded
     first_node: int = field(default_factory=next_node_number)  # of those that this call records
 
 

@@ -68,8 +68,8 @@ class ProductTest:
 
     def test(
         self, point: Point, gradient: Tensor, multipliers: Tensor, tolerances: Tolerances, *, settled: bool
-    ) -> Assessment:
-        """A success rests on scales from this very point."""
+    ) -> tuple[Assessment, Scales]:
+        """A success rests on scales from this very point. Those that were used come with the assessment."""
         scales = self.scales
         if tolerances.last_resort and not scales.gradient_shift:
             scales = scales._replace(gradient_shift=scales.reference)
@@ -96,7 +96,13 @@ class ProductTest:
                 assessment = balance.confirm(assessment, scales, tolerances, settled=settled or tolerances.last_resort)
         elif fallen and not tolerances.last_resort:
             scales = self.measured(point, multipliers, tolerances.options).scales
-        return unbounded(assessment, point, self.first_objective, scales, tolerances)
+        return unbounded(assessment, point, self.first_objective, scales, tolerances), scales
+
+    def with_gradient_of(self, scales: Scales) -> ProductTest:
+        """A gradient that was far larger at the start would make each later point pay for a closer look."""
+        return replace(
+            self, scales=self.scales._replace(gradient=scales.gradient, gradient_shift=scales.gradient_shift)
+        )
 
     def violation_is_stationary(self, point: Point, weights: Tensor) -> bool:
         """To first order. That may be poor conditioning, which `escape` rules out."""

@@ -17,6 +17,7 @@ from ..closure.graph import has_fused_kernel
 from ..closure.ledger import Counts, Ledger
 from ..closure.outputs import Layout, Outputs
 from ..closure.ranks import Ranks
+from ..closure.smoothing import Smoothing
 from ..closure.trace import Trace
 from ..linalg.arrays import Array, largest, peak, to_host, to_host_together
 from .derivatives import Differentiator, Product
@@ -79,11 +80,11 @@ class Problem:
             return Point(self, x, point.outputs.without(rows), point.trace)
         return point
 
-    def evaluate(self, x: Tensor, *, plain: bool = False) -> Point:
+    def evaluate(self, x: Tensor, *, plain: bool = False, smoothing: Smoothing | None = None) -> Point:
         """At the first rank's x. At a trial outside the closure's domain the values are NaN, even if it raises."""
         self.check_time()
         self.load(x := x if self.ranks.agree(x) else self.ranks.first(x))
-        trace = self.caller.new_trace(plain=plain)
+        trace = self.caller.new_trace(plain=plain, smoothing=smoothing)
         self.ledger.counts.evaluations += 1
         try:
             outputs = self.caller.call(trace, lambda: self.parameters.differ_from(x))
@@ -101,6 +102,8 @@ class Problem:
             )
         if self._unlimited is not None:
             outputs = outputs.without(self._unlimited)
+        if smoothing is not None and smoothing.offsets is not None:
+            outputs = outputs.shifted(smoothing.offsets)
         return Point(self, x, outputs, trace)
 
 
@@ -240,6 +243,10 @@ class Point:
         """Whether products may be batched by vmap. Data passes and collectives may not."""
         return not self.trace.chunked and self.problem.ranks.size == 1
 
+    def moved_to(self, x: Tensor) -> Point:
+        """The same function, with its kinks rounded if they are here, at another x."""
+        return self.problem.evaluate(x, smoothing=self.trace.smoothing)
+
     def release(self) -> None:
         """Let go of the graph, which is as large as the model's. The values stay."""
         self.eps, self._released = self.eps, True
@@ -247,7 +254,8 @@ class Point:
         detached = self.outputs.loss.detach(), self.outputs.constraints.detach()
         regions = tuple(rows.detach() for rows in self.outputs.regions)
         self.outputs = replace(self.outputs, loss=detached[0], constraints=detached[1], tensors=(), regions=regions)
-        self.trace = Trace(self.trace.parameters, self.trace.ranks, plain=self.trace.plain)
+        trace = self.trace
+        self.trace = Trace(trace.parameters, trace.ranks, plain=trace.plain, smoothing=trace.smoothing)
 
     def release_pushes(self) -> None:
         """Let go of the second graph that pushes run through. The next push records it again."""
@@ -260,7 +268,7 @@ class Point:
         return self
 
     def _record(self, *, plain: bool) -> None:
-        again, self._released = self.problem.evaluate(self.x, plain=plain), False
+        again, self._released = self.problem.evaluate(self.x, plain=plain, smoothing=self.trace.smoothing), False
         self.outputs, self.trace = again.outputs, again.trace
 
     def _leave_fused_kernels(self) -> None:

@@ -1,4 +1,4 @@
-"""The first penalty on a network."""
+"""The first penalty on a network, and the other scales that its start sets."""
 
 import pytest
 import torch
@@ -18,3 +18,34 @@ def test_weight_decay_alone_does_not_switch_the_network_off(unit):
     result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=5, callback=lambda r: r.violation <= 1e-5)
     assert result.violation <= 1e-5
     assert not any(record.rejected for record in result.history)
+
+
+def test_the_sizes_of_equalities_follow_the_network_away_from_its_start():
+    """At first the codes hardly vary, so their covariances seem far flatter than their means."""
+    model, x = nn.Sequential(nn.Linear(6, 24), nn.Tanh(), nn.Linear(24, 4)), torch.randn(100, 6)
+    with torch.no_grad():
+        for parameter in model[2].parameters():
+            parameter.mul_(0.02)
+
+    def closure():
+        codes = model(x)
+        h = torch.cat([codes.mean(0), (codes.T @ codes / len(x) - torch.eye(4)).flatten()])
+        return -(codes * x[:, :4].sin()).mean() + 1e-3 * sum(p.square().sum() for p in model.parameters()), h, None
+
+    optimizer = TrustRegionNLP(model.parameters(), hessian="quasi-newton")
+    optimizer.solve(closure, max_iter=3)
+    sizes = optimizer.state_dict()["run"]["state"]["sizes"]["value"]
+    assert sizes.max() < 8 * sizes.min()
+
+
+def test_a_steep_start_does_not_make_later_points_look_optimal():
+    model, x = nn.Sequential(nn.Linear(6, 40), nn.Tanh(), nn.Linear(40, 1)), torch.randn(200, 6)
+    offset = nn.Parameter(torch.tensor(1.0))
+
+    def closure():
+        loss = (model(x)[:, 0] - x[:, 0] * x[:, 1]).cosh().mean() + (12 * offset).cosh()
+        return loss, None, model(x).mean() - 1
+
+    result = TrustRegionNLP([offset, *model.parameters()]).solve(closure, max_iter=6)
+    assert result.optimality > 1e-4
+    assert result.hessian_products <= 4  # one closer look

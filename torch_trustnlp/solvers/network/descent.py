@@ -30,7 +30,7 @@ ACCURATE = 0.9  # a ratio that leaves a correction little to gain
 GROWTH, SHRINKING = (2.0, 1.4, 1.2, 1.1, 1.0, 1.0), 0.6  # the first by the number of corrections that it took
 UNRESOLVED = 10  # times the noise: below this, slopes measure a decrease better than values do
 SOLVED = 1e-4  # a move that gains this share of all before it ends the step
-LAGGING = 0.1  # so do two in a row that gain this share of the strain: new multipliers are then worth more
+LAGGING = 0.1  # two in a row that gain this share of the strain end the round: new multipliers are worth more
 LEAST_MOVES = 3  # before either is judged, since the first after new multipliers are short
 
 
@@ -84,7 +84,7 @@ class Descended(NamedTuple):
     gain: float
     radius: float
     moves: int
-    solved: bool = True  # whether the moves ended before their limit
+    solved: bool = True  # whether further moves would gain next to nothing
     whole: float = 0.0  # the gain since the step began, where there were earlier rounds
 
 
@@ -115,7 +115,7 @@ def descend(
     while True:
         gradient = merit.gradient(point)
         model = build(point, merit.penalties(point), gradient, free_variables(point, gradient), metric)
-        if isinstance(model, QuasiNewton) and point is not start:
+        if isinstance(model, QuasiNewton) and (point is not start or point.trace.smoothing):
             point.release()
         if (found := _accepted(model, merit, radius, SOLVED**2 * gain)) is None:
             return Descended(point, model.inverse(), model.trace(), gain, radius, count)
@@ -123,8 +123,8 @@ def descend(
         point, gain, count = move.trial, gain + move.actual, count + 1
         strain, pace, last = merit.strain(point), max(move.actual, last), move.actual
         lagging = pace < LAGGING * strain and strain > SOLVED * abs(point.objective)
-        solved = ((move.actual < SOLVED * gain or lagging) and count >= LEAST_MOVES) or stop(point)
-        if solved or count >= moves:
+        solved = (move.actual < SOLVED * gain and count >= LEAST_MOVES) or stop(point)
+        if solved or count >= moves or (lagging and count >= LEAST_MOVES):
             return Descended(point, model.inverse(), model.trace(), gain, radius, count, solved)
         del found, move, model
 
@@ -161,11 +161,11 @@ def _try(direction: Direction, radius: float, model: MeritModel, merit: PointMer
     point, parameters, vector = model.point, model.point.parameters, direction.vector
     full = parameters.length(vector)
     share = (radius / full).clamp_(max=min(direction.reach, torch.finfo(full.dtype).max))
-    trial = point.problem.evaluate(parameters.project(torch.addcmul(point.x, vector, share)))
+    trial = point.moved_to(parameters.project(torch.addcmul(point.x, vector, share)))
     step = trial.x - point.x
     t, length, slope = map(float, trial.fetch(share, full, model.gradient @ step))
     if not trial.finite and (short := parameters.short_of_bounds(point.x, trial.x)) is not None:  # as with p log p
-        trial = point.problem.evaluate(short)
+        trial = point.moved_to(short)
         step = trial.x - point.x
         slope = float(model.gradient @ step)
     if not (slope != 0 and 0 < t * length < math.inf):
@@ -185,7 +185,7 @@ def _try(direction: Direction, radius: float, model: MeritModel, merit: PointMer
             break
         if not parameters.norm(correction) <= best.length:
             break
-        corrected, improving = point.problem.evaluate(parameters.project(trial.x + correction)), latest is best
+        corrected, improving = point.moved_to(parameters.project(trial.x + correction)), latest is best
         if (latest := judged(corrected, corrected.x - point.x)._replace(corrections=count)).ratio > best.ratio:
             best = latest
         elif not improving or best.ratio >= GOOD:  # one failure still informs the next correction

@@ -27,7 +27,7 @@ def recover(state: NetworkState, point: Point, options: Options, land: Landing) 
     tolerances, frozen = Tolerances.at(point, options), point.parameters.has_zero_lr
     leap: Step | None = None
     state.kkt = state.kkt.measured(point, state.multipliers, options)
-    if (assessment := state.test(point, tolerances.relaxed())).verdict:
+    if (assessment := state.test(point, tolerances.relaxed())[0]).verdict:
         return assessment
     usable, weights = state.is_usable(point, assessment, options), upload(1 / state.sizes, point.constraints)
     if not (usable or frozen) and state.kkt.violation_is_stationary(point, weights):
@@ -47,7 +47,7 @@ def recover(state: NetworkState, point: Point, options: Options, land: Landing) 
         return stalled(assessment, point, tolerances)
     if may_switch(point, options):
         state.curvature = approximation(point) if state.curvature == "exact" else "exact"
-    state.progress, state.radius = progress, FIRST_RADIUS
+    state.progress, state.radius, state.width = progress, FIRST_RADIUS, 0.0
     state.penalty /= LARGEST_CHANGE**2 if assessment.feasible else 1
     return leap
 

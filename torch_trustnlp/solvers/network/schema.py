@@ -18,7 +18,7 @@ from .state import NetworkState, Pace
 _KINDS = {
     "matrix-free": Kind(
         NetworkState,
-        "curvature radius penalty multipliers sizes samples metric pace progress origin jacobians",
+        "curvature radius penalty multipliers sizes samples metric pace progress origin jacobians width",
         gauge="kkt",
     ),
     "metric": Kind(Metric, "secants whitening samples damping sketch"),
@@ -76,4 +76,5 @@ _FROM_VERSION_2: dict[str, Migration] = {
     "matrix-free": lambda old: {**old, "jacobians": ()},
     "metric": lambda old: {**old, "sketch": 0},
 }
-SCHEMA = Schema(_KINDS, {1: _FROM_VERSION_1, 2: _FROM_VERSION_2})
+_FROM_VERSION_3: dict[str, Migration] = {"matrix-free": lambda old: {**old, "width": 0.0}}
+SCHEMA = Schema(_KINDS, {1: _FROM_VERSION_1, 2: _FROM_VERSION_2, 3: _FROM_VERSION_3})

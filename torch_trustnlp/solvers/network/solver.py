@@ -8,8 +8,7 @@ from functools import partial
 
 from ...kkt.conditions import Assessment, Tolerances
 from ...kkt.entrywise import Extremes
-from ...kkt.probes import row_sizes
-from ...linalg.arrays import Array, largest, norm, to_host, to_host_together
+from ...linalg.arrays import Array, largest, norm, to_host_together
 from ...options import Options
 from ...problem.problem import Point
 from ...problem.residuals import Residuals
@@ -22,6 +21,7 @@ from . import recovery
 from .descent import Builder, Descended, descend
 from .gauss_newton import gauss_newton
 from .jacobians import Jacobians, suits_fit
+from .kinks import is_true, narrowed, rounded
 from .metric import Metric
 from .models import GaussNewtonProducts, Newton, QuasiNewton
 from .penalty import LARGEST_CHANGE, Account, balanced, factor
@@ -85,32 +85,48 @@ class NetworkSolver(Solver):
 
         state.samples, state.pace = normal.samples, state.pace._replace(passes=passes)
         state.progress = state.progress.after(passes, gained=account.gained)
+        if account.ratio >= 0 and state.has_stale_sizes(point, end):
+            state.measure_sizes(end.recorded())
         self._working = moved.point if account.ratio < 0 else None
         return self._step(point, end, account.ratio, settled=account.gain <= account.noise)
 
     def _tangential(self, point: Point, normal: Restoration) -> Descended | None:
-        """Rounds of moves with new multipliers in between, until they outweigh the normal steps. None if they run away.
+        """With rounded kinks for as long as the true merit function falls with them. None if the moves run away."""
+        state, (build, moves) = self.state, self._model(point)
+        merit, working, self._working = state.merit(point), self._working, None
+        start = point if working is None or not merit(working) < merit(point) else working
+        while build is QuasiNewton and (found := rounded(start, state.width, merit)) is not None:
+            near, width, bias = found
+            if (moved := self._rounds(near, near, build, moves, normal)) is None:
+                return None
+            near.release()
+            moved.point.release()
+            merit, end = state.merit(point), point.moved_to(moved.point.x)
+            state.width = narrowed(width, moved, gain := merit(start) - merit(end), bias)
+            if is_true(moved, gain):
+                return moved._replace(point=end, whole=merit(point) - merit(end))
+        state.width = 0.0
+        return self._rounds(point, start, build, moves, normal)
+
+    def _rounds(self, point: Point, start: Point, build: Builder, moves: int, normal: Restoration) -> Descended | None:
+        """Rounds of moves with new multipliers in between, until they outweigh the normal steps.
 
         `gain` is that of the last round, and the state holds that round's merit function.
         """
-        state, counts = self.state, point.counts
+        state, counts, made = self.state, point.counts, 0
         metric = self._metric = self._metric or state.metric.opened()
         far = RUNAWAY * max(1.0, normal.distance(point), normal.extent) * (1 + TIE * point.eps)
-        build, moves = self._model(point)
-        rounds = min(MOST_ROUNDS, round(MOVES_PER_PASS * state.pace.passes / moves)) if build is QuasiNewton else 1
-        merit, working, self._working = state.merit(point), self._working, None
-        start = point if working is None or not merit(working) < merit(point) else working
+        rounds = min(MOST_ROUNDS, max(1, round(MOVES_PER_PASS * state.pace.passes / moves)))
         while True:
-            products = counts.hessian_products
+            products, merit = counts.hessian_products, state.merit(point)
             moved = descend(start, merit, build, metric, state.radius, moves, lambda p: normal.distance(p) > far)
             work, state.radius = moved.moves + counts.hessian_products - products, moved.radius
-            state.progress = state.progress._replace(work=state.progress.work + work)
+            state.progress, made = state.progress._replace(work=state.progress.work + work), made + moved.moves
             if normal.distance(moved.point) > far:
                 return None
-            if (rounds := rounds - 1) <= 0 or moved.solved:
-                return moved._replace(whole=merit(point) - merit(start) + moved.gain)
-            state.update_multipliers(moved.point)
-            start, merit = moved.point, state.merit(point)
+            if moved.solved or build is not QuasiNewton or round(made / moves) >= rounds:
+                return moved._replace(moves=made, whole=merit(point) - merit(start) + moved.gain)
+            state.update_multipliers(start := moved.point)
 
     def _normal(self, point: Point, moved: Descended, normal: Restoration) -> tuple[Point | None, int]:
         """The end of the normal steps, or None if they find no way back, and the passes that they took."""
@@ -165,8 +181,7 @@ class NetworkSolver(Solver):
     def _fitted(self, point: Point, moved: Descended) -> EvaluatedStep:
         state, end = self.state, moved.point
         if moved.trace is not None:  # rows and residuals grow stiffer at their own rates as the network learns
-            state.sizes = to_host(row_sizes(end, end.push))
-            end.release_pushes()
+            state.measure_sizes(end)
             state.penalty = balanced(end, moved.trace) or state.penalty
         state.progress = state.progress.after(0, gained=True)
         return self._step(point, end, 1.0, settled=False)
@@ -207,9 +222,11 @@ class NetworkSolver(Solver):
 
     def assess(self, point: Point) -> Assessment:
         state, options = self.state, self.options
-        assessment = state.test(point, Tolerances.at(point, options))
+        assessment, scales = state.test(point, Tolerances.at(point, options))
         if self._metric is not None:  # at the end of a step, so that a second look at the same point changes nothing
             state.metric = self._metric
+            if point.layered:
+                state.kkt = state.kkt.with_gradient_of(scales)
             if state.is_usable(point, assessment, options):
                 final = state.curvature == "exact" or not recovery.may_switch(point, options)
                 state.progress = state.progress.reviewed(assessment, state.kkt.first_objective, options, final=final)

@@ -9,9 +9,10 @@ import numpy as np
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ...kkt.conditions import FEASIBILITY, Assessment, Tolerances
+from ...kkt.conditions import FEASIBILITY, Assessment, Scales, Tolerances
+from ...kkt.probes import SPREAD, row_sizes
 from ...kkt.products import ProductTest
-from ...linalg.arrays import Array, to_host, to_host_together, upload
+from ...linalg.arrays import Array, norm, to_host, to_host_together, upload
 from ...options import WORKING_VECTORS, Options
 from ...problem.problem import Point
 from ...problem.residuals import Residuals
@@ -19,6 +20,7 @@ from ...problem.sample_rows import find_samples
 from ..shared.merit import Merit
 from .descent import PointMerit
 from .jacobians import Jacobians, Samples, suits_fit
+from .kinks import first_width
 from .metric import LONG, Metric
 from .penalty import balanced, first_penalty
 from .progress import Progress
@@ -26,6 +28,7 @@ from .restoration import PULLED_INEQUALITIES, Restoration
 
 FIRST_RADIUS = 1.0  # in units of lr
 BEARABLE_SIZE = 10.0  # a steeper row does not get a looser limit
+LONG_STEP = 0.5  # of the length of x: after it, gradients have little to do with those before
 ROW_BYTES = 256  # of `memory_budget` for each entry of the stored rows, which with their copies take an eighth of it
 
 
@@ -54,6 +57,7 @@ class NetworkState:
     progress: Progress
     origin: Tensor | None  # the start, until a second attempt has been made from it
     jacobians: Samples = ()  # how Gauss-Newton moves take their rows
+    width: float = 0.0  # over which tangential moves round the closure's kinks
 
     @staticmethod
     def start(point: Point, options: Options, curvature: str) -> NetworkState:
@@ -78,6 +82,7 @@ class NetworkState:
             progress=Progress(),
             origin=None if len(point.x) > LONG else point.x,
             jacobians=() if source is None else source.samples,
+            width=first_width(point),
         )
 
     def merit(self, point: Point) -> PointMerit:
@@ -91,7 +96,20 @@ class NetworkState:
         self.multipliers, self.pace = rows.estimate(values), self.pace._replace(residuals=residuals)
         return residuals
 
-    def test(self, point: Point, tolerances: Tolerances) -> Assessment:
+    def has_stale_sizes(self, point: Point, end: Point) -> bool:
+        """A network's equalities may differ in size by an accident of the start, which a long step has left behind.
+
+        The rows that seemed steep would be all but ignored, and the run would settle where they cannot be met.
+        """
+        blocks = [self.sizes[b.rows] for b in point.layout.blocks if b.start < b.stop <= point.layout.equalities]
+        uneven = point.layered and self.curvature == "quasi-newton" and any(b.max() > SPREAD * b.min() for b in blocks)
+        return uneven and norm(end.x - point.x) > LONG_STEP * norm(point.x)
+
+    def measure_sizes(self, point: Point) -> None:
+        self.sizes = to_host(row_sizes(point, point.push))
+        point.release_pushes()
+
+    def test(self, point: Point, tolerances: Tolerances) -> tuple[Assessment, Scales]:
         merit = self.merit(point)
         multipliers = upload(merit.penalties(point).slopes, point.constraints)
         return self.kkt.test(point, merit.gradient(point), multipliers, tolerances, settled=self.pace.settled)
