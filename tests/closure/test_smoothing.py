@@ -41,6 +41,8 @@ ROUNDED = {
     "max of two": lambda x: torch.max(x, -0.5 * x),
     "max": lambda x: x.max(),
     "min": torch.min,
+    "max with places": lambda x: x.max(dim=0).values,
+    "min with places": lambda x: (found := torch.min(x, 1, True))[0] + x.gather(1, found.indices).detach() * 0,
     "amax": lambda x: x.amax(0),
     "amin": lambda x: torch.amin(x, dim=(0,), keepdim=True),
     "spectral norm": lambda x: torch.linalg.norm(x, 2),
@@ -49,7 +51,6 @@ ROUNDED = {
 EXACT = {
     "a guard": lambda x: x.clamp(min=1e-8),
     "two limits": lambda x: x.clamp(0, 1),
-    "with places": lambda x: x.max(dim=1).values,
     "NumPy's keyword": lambda x: x.amax(axis=1),
     "a keyword for the tensor": lambda x: torch.abs(input=x),
     "Frobenius norm": torch.linalg.matrix_norm,

@@ -145,13 +145,18 @@ def _l1_loss(mode: Smoothing, func: Any, values: Tensor, target: Tensor, reducti
     return errors if reduction == "none" else errors.sum() if reduction == "sum" else errors.mean()
 
 
-def _extreme(mode: Smoothing, func: Any, values: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor | None:
-    """Along dimensions, or of two tensors. The forms that also return the places stay."""
+def _extreme(mode: Smoothing, func: Any, values: Tensor, dim: Any = None, keepdim: bool = False) -> Any:
+    """Of two tensors, or along dimensions. Where the places are returned too, they are the true ones."""
+    is_max = "max" in func.__name__
     if isinstance(other := dim, Tensor):
-        return other + mode.ramp(values - other) if "max" in func.__name__ else other - mode.ramp(other - values)
-    if values.numel() == 1 or (dim is not None and func.__name__ in ("max", "min")):
+        return other + mode.ramp(values - other) if is_max else other - mode.ramp(other - values)
+    if values.numel() == 1:
         return None
-    return mode.largest(values, dim, keepdim) if "max" in func.__name__ else -mode.largest(-values, dim, keepdim)
+    rounded = mode.largest(values, dim, keepdim) if is_max else -mode.largest(-values, dim, keepdim)
+    if dim is None or func.__name__ in ("amax", "amin"):
+        return rounded
+    true = func(values.detach(), dim, keepdim)
+    return type(true)((rounded, true.indices))
 
 
 def _norm(mode: Smoothing, func: Any, values: Tensor, ord: Any = None, *rest: Any, **more: Any) -> Tensor | None:

@@ -11,14 +11,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg.arrays import Array, upload
 from ...problem.problem import Point, free_variables
 from ..radius import ACCEPTABLE, GOOD, FollowingRule
-from ..shared.merit import NOISE, Merit, reduction_ratio
+from ..shared.merit import reduction_ratio
+from .merit import PointMerit
 from .metric import Metric
 from .models import Direction, Inverse, MeritModel, Penalties, QuasiNewton
 
@@ -32,49 +31,6 @@ UNRESOLVED = 10  # times the noise: below this, slopes measure a decrease better
 SOLVED = 1e-4  # a move that gains this share of all before it ends the step
 LAGGING = 0.1  # two in a row that gain this share of the strain end the round: new multipliers are worth more
 LEAST_MOVES = 3  # before either is judged, since the first after new multipliers are short
-
-
-class PointMerit:
-    """A merit function of points. `shifts` are the sizes of the terms in each row, which set its rounding."""
-
-    def __init__(self, merit: Merit[Array], shifts: Array) -> None:
-        self.rows, self._shifts = merit, shifts
-
-    def __call__(self, point: Point) -> float:
-        return point.objective + self.rows.terms(point.host_constraints) if point.finite else math.inf
-
-    def penalties(self, point: Point) -> Penalties:
-        values = point.host_constraints
-        return Penalties(self.rows.estimate(values), self.rows.penalties * (values > self.rows.floor))
-
-    def strain(self, point: Point) -> float:
-        """What a first-order update of the multipliers would add to the merit function."""
-        residuals = self.rows.residuals(point.host_constraints)
-        return float(residuals @ (self.rows.penalties * residuals))
-
-    def gradient(self, point: Point) -> Tensor:
-        """One backward pass, kept with the point for as long as the slopes are the same."""
-        slopes = self.rows.estimate(point.host_constraints)
-        if not np.array_equal(point.memo.get("slopes"), slopes):  # type: ignore[arg-type]
-            multipliers = upload(slopes, point.outputs.constraints) if slopes.any() else None
-            point.memo.update(slopes=slopes, gradient=point.recorded().gradient(multipliers))
-        gradient: Tensor = point.memo["gradient"]
-        return gradient
-
-    @staticmethod
-    def forget(*points: Point) -> None:
-        """Drop their kept gradients."""
-        for point in points:
-            point.memo.pop("slopes", None)
-            point.memo.pop("gradient", None)
-
-    def noise(self, point: Point) -> float:
-        values = point.host_constraints
-        return (
-            NOISE
-            * point.eps
-            * float(abs(point.objective) + abs(self.rows.estimate(values)) @ (abs(values) + self._shifts))
-        )
 
 
 class Descended(NamedTuple):

@@ -9,7 +9,8 @@ from ...closure.smoothing import Smoothing
 from ...linalg.arrays import to_host
 from ...problem.problem import Point
 from ..radius import ACCEPTABLE
-from .descent import Descended, PointMerit
+from .descent import Descended
+from .merit import PointMerit
 
 FIRST_WIDTH = 0.3  # of the size of a kink's argument: a ReLU then bends over about a quarter of its inputs
 NARROWING = 1 / 30  # added to 1 / width by each move: the pace of Boţ and Hendrich (2015), which needs no horizon

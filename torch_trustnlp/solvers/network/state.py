@@ -18,9 +18,9 @@ from ...problem.problem import Point
 from ...problem.residuals import Residuals
 from ...problem.sample_rows import find_samples
 from ..shared.merit import Merit
-from .descent import PointMerit
 from .jacobians import Jacobians, Samples, suits_fit
 from .kinks import first_width
+from .merit import PointMerit
 from .metric import LONG, Metric
 from .penalty import balanced, first_penalty
 from .progress import Progress
