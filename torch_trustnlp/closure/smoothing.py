@@ -1,8 +1,8 @@
 """The closure with its kinks rounded, for the length of one call.
 
 A quasi-Newton method reads each kink that it crosses as curvature, the more so the shorter its step. On a ReLU network
-its steps therefore shrink until it stalls, far above a minimum. Smoothing methods (Chen, 2012) step on a nearby
-function that has no kinks, and let it approach the true one.
+its steps therefore shrink until it stalls, far above a minimum. A smoothing method steps on a nearby function
+that has no kinks, and lets it approach the true one.
 """
 
 from __future__ import annotations

@@ -13,7 +13,7 @@ from .descent import Descended
 from .merit import PointMerit
 
 FIRST_WIDTH = 0.3  # of the size of a kink's argument: a ReLU then bends over about a quarter of its inputs
-NARROWING = 1 / 30  # added to 1 / width by each move: the pace of Boţ and Hendrich (2015), which needs no horizon
+NARROWING = 1 / 30  # added to 1 / width by each move, a schedule that needs no horizon
 LEAST_WIDTH = 1e-3  # below this hardly an input lies within the width
 SHARPEST = 0.25  # the most by which one attempt narrows it, as for a radius
 KEPT = 0.25  # the share of the rounded closure's gain that the true one should keep
