@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..closure.graph import Survey, survey
+from ..closure.graph import Survey
 from ..closure.nesting import QUOTED
 from ..linalg.arrays import SUM_ERRORS, norm
 from ..problem.derivatives import NoSecondDerivativeError
@@ -22,7 +22,7 @@ MISMATCH = 0.02  # a derivative this far from its finite difference is wrong, no
 def audit(point: Point) -> None:
     """Refuse outputs that are cut off from the graph, and notice second derivatives that are silently missing."""
     ledger, ranks = point.problem.ledger, point.problem.ranks
-    found = _survey(point)
+    found = point.survey()
     ledger.graph.elements, ledger.graph.complex_pairs = found.elements, found.complex_pairs
     audit_origin(point, found)
     loose = [not connected and size > 0 for connected, size in zip(found.connected, _sizes(point), strict=True)]
@@ -54,7 +54,7 @@ def note_layers(point: Point) -> None:
 
 def audit_origin(point: Point, found: Survey | None = None) -> None:
     """Refuse a graph that does not begin at the optimizer's parameters, or was not recorded by this call."""
-    found, ranks = found or _survey(point), point.problem.ranks
+    found, ranks = found or point.survey(), point.problem.ranks
     if not any(found.connected) and point.outputs.loss.requires_grad and ranks.size == 1:
         raise ValueError(
             "the closure depends on none of the optimizer's parameters, but on other tensors that require grad. "
@@ -63,7 +63,7 @@ def audit_origin(point: Point, found: Survey | None = None) -> None:
         )
     older = {node for node in found.computed if node_number(node) < point.trace.first_node}
     # Other threads count their nodes apart, so the proof is that a second call meets the same node.
-    if ranks.any(bool(older)) and (stale := older.intersection(_survey(point.problem.evaluate(point.x)).computed)):
+    if ranks.any(bool(older)) and (stale := older.intersection(point.problem.evaluate(point.x).survey().computed)):
         operation = max(stale, key=node_number).name().partition("Backward")[0]
         raise ValueError(
             f"the closure uses a tensor that was computed from the parameters before it was called (by {operation}), "
@@ -84,10 +84,6 @@ def audit_flat_rows(point: Point, flat: Tensor) -> None:
             unit = torch.zeros_like(point.constraints).index_fill_(0, flat.new_tensor(row, dtype=torch.long), 1)
             if not nearby.gradient(unit, objective=False).any():
                 raise _cut_off(f"constraint {point.layout.row_name(row)}")
-
-
-def _survey(point: Point) -> Survey:
-    return survey([point.outputs.loss, *point.outputs.tensors], point.parameters.tensors)
 
 
 def _sizes(point: Point) -> list[int]:

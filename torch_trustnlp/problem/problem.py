@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..closure.caller import Caller, Closure
 from ..closure.effects import Effects
-from ..closure.graph import has_fused_kernel
+from ..closure.graph import Survey, has_fused_kernel, survey
 from ..closure.ledger import Counts, Ledger
 from ..closure.outputs import Layout, Outputs
 from ..closure.ranks import Ranks
@@ -242,6 +242,14 @@ class Point:
     def batchable(self) -> bool:
         """Whether products may be batched by vmap. Data passes and collectives may not."""
         return not self.trace.chunked and self.problem.ranks.size == 1
+
+    def survey(self) -> Survey:
+        """A walk over this rank's graph."""
+        return survey([self.outputs.loss, *self.outputs.tensors], self.parameters.tensors)
+
+    def has_kinks(self) -> bool:
+        """Whether an operation that has one takes part, on any rank."""
+        return self.problem.ranks.any(self.survey().kinks)
 
     def moved_to(self, x: Tensor) -> Point:
         """The same function, with its kinks rounded if they are here, at another x."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..closure.graph import survey
 from ..kkt.conditions import Assessment
 from ..kkt.entrywise import Extremes
 from ..linalg.arrays import largest, to_device, to_host
@@ -90,4 +89,4 @@ def _is_far(assessment: Assessment) -> bool:
 def _suits_bundle(point: Point, options: Options) -> bool:
     if point.parameters.size > (ORTHOGONAL if point.layered else BUNDLE) or not fits_dense(point, options):
         return False
-    return point.problem.ranks.any(survey([point.outputs.loss, *point.outputs.tensors], point.parameters.tensors).kinks)
+    return point.has_kinks()

@@ -231,3 +231,16 @@ def test_an_equation_with_a_trivial_solution_does_not_drown_the_labels(seed):
         return mean_square(per_sample(u, sites) - labels), per_sample(equation, inside), None
 
     assert TrustRegionNLP(model.parameters()).solve(closure, max_iter=5).objective < 1e-4
+
+
+def test_dear_normal_steps_do_not_follow_after_only_a_few_moves():
+    """A step's moves show as evaluations. Its normal steps pull 36 rows in each of their rounds."""
+    model, x = nn.Sequential(nn.Linear(10, 16), nn.Tanh(), nn.Linear(16, 6), nn.Linear(6, 10)), torch.randn(100, 10)
+
+    def closure():
+        codes = model[:3](x)
+        return (model[3](codes) - x).cosh().log().sum(1).mean(), codes.T @ codes / len(x) - torch.eye(6), None
+
+    history = TrustRegionNLP(model.parameters()).solve(closure, max_iter=8).history
+    counts = [record.evaluations for record in history if record.violation <= 1e-5]
+    assert counts[1] - counts[0] >= 45

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-from ...closure.graph import survey
 from ...closure.smoothing import Smoothing
 from ...linalg.arrays import to_host
 from ...problem.problem import Point
@@ -22,10 +21,8 @@ WORTHWHILE = 0.5  # of the bias: once a step gains less, a narrower width is wor
 
 def first_width(point: Point) -> float:
     """0 where there is nothing to round. Proxies have no kinks, and chunks run again in the backward pass."""
-    trace, outputs, ranks = point.trace, point.outputs, point.problem.ranks
-    if not point.layered or ranks.any(trace.proxied or trace.chunked):
-        return 0.0
-    return FIRST_WIDTH if ranks.any(survey([outputs.loss, *outputs.tensors], point.parameters.tensors).kinks) else 0.0
+    suited = point.layered and not point.problem.ranks.any(point.trace.proxied or point.trace.chunked)
+    return FIRST_WIDTH if suited and point.has_kinks() else 0.0
 
 
 def rounded(point: Point, width: float, merit: PointMerit) -> tuple[Point, float, float] | None:

@@ -99,7 +99,6 @@ class NetworkSolver(Solver):
             near, width, bias = found
             if (moved := self._rounds(near, near, build, moves, normal)) is None:
                 return None
-            near.release()
             moved.point.release()
             merit, end = state.merit(point), point.moved_to(moved.point.x)
             state.width = narrowed(width, moved, gain := merit(start) - merit(end), bias)
@@ -145,7 +144,7 @@ class NetworkSolver(Solver):
     def _is_premature(self, moved: Descended, normal: Restoration) -> bool:
         """Dear normal steps wait until the multipliers have done most of the work, or are stuck."""
         state, loose = self.state, moved.point
-        debt = float(state.merit(loose).rows.estimate(loose.host_constraints) @ normal.violations(loose))
+        debt = float(state.merit(loose).penalties(loose).slopes @ normal.violations(loose))
         worth = DEBT * max(abs(loose.objective), DEBT * abs(state.kkt.first_objective - loose.objective))
         return not normal.is_cheap(loose) and debt > worth and not state.progress.futile
 
