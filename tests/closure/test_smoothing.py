@@ -125,6 +125,10 @@ def test_an_argument_that_is_all_zero_has_finite_slopes(name, dtype):
     assert torch.autograd.grad(result.sum(), zero)[0].abs().max() <= 1
 
 
-def test_a_rounded_relu_keeps_no_more_than_its_result(x):
-    result = under(Smoothing(0.3), F.relu)(x * 1)
-    assert [t.data_ptr() for t in result.grad_fn.saved_tensors if t.numel() > 1] == [result.data_ptr()]
+def test_beyond_a_fixed_allowance_a_rounded_relu_keeps_no_more_than_its_result(x, monkeypatch):
+    monkeypatch.setattr("torch_trustnlp.closure.smoothing.KEPT_SLOPES", x.numel())
+    twice = under(Smoothing(0.3), lambda x: (F.relu(x * 1), F.relu(x * 1)))
+    for first, second in (twice(x), twice(x)):  # each call has the allowance
+        kept = [[t for t in r.grad_fn.saved_tensors if t is not None and t.numel() > 1] for r in (first, second)]
+        assert (len(kept[0]), [t.data_ptr() for t in kept[1]]) == (2, [second.data_ptr()])
+        torch.testing.assert_close(torch.autograd.grad(first.sum(), x), torch.autograd.grad(second.sum(), x))

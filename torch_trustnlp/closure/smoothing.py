@@ -23,6 +23,7 @@ from ..torch_internals import in_transform
 Rule = Callable[..., Tensor | None]
 
 TEMPERATURE = 0.2  # of a width, for a maximum of many: a soft one exceeds it by this times the logarithm of the ties
+KEPT_SLOPES = 2**21  # in one call. To recover a slope takes four times as long as to use it
 
 
 class Smoothing(TorchFunctionMode):
@@ -37,7 +38,7 @@ class Smoothing(TorchFunctionMode):
         self.width = width
         self.offsets: Tensor | None = None  # to add to the constraints, so that they are true where a step begins
         self._widths: list[Tensor] = []
-        self._position = 0
+        self._position = self._entries = 0
 
     @property
     def kinks(self) -> int:
@@ -45,7 +46,7 @@ class Smoothing(TorchFunctionMode):
         return len(self._widths)
 
     def __enter__(self) -> Smoothing:
-        self._position = 0
+        self._position = self._entries = 0
         super().__enter__()  # type: ignore[no-untyped-call]
         return self
 
@@ -61,7 +62,9 @@ class Smoothing(TorchFunctionMode):
 
     def ramp(self, values: Tensor, *, inplace: bool = False) -> Tensor:
         """In place of max(values, 0)."""
-        rounded: Tensor = _Ramp.apply(values, self._width_at(values), inplace)  # type: ignore[no-untyped-call]
+        self._entries += values.numel()
+        arguments = self._width_at(values), inplace, self._entries <= KEPT_SLOPES
+        rounded: Tensor = _Ramp.apply(values, *arguments)  # type: ignore[no-untyped-call]
         return rounded
 
     def largest(self, values: Tensor, dim: Any, keepdim: bool) -> Tensor:
@@ -83,23 +86,27 @@ class Smoothing(TorchFunctionMode):
 class _Ramp(torch.autograd.Function):
     """The mean of max(x + u, 0) over |u| <= width: a parabola that joins the two lines.
 
-    The slope is recovered from the result, which the next layer keeps anyway. So it takes no more memory than a ReLU.
+    A slope that is not kept is recovered from the result, which the next layer keeps anyway. So a large network takes
+    no more memory than with its ReLU.
     """
 
     @staticmethod
-    def forward(ctx: Any, values: Tensor, width: Tensor, inplace: bool) -> Tensor:
-        parabola = F.hardsigmoid(values * (3 / width), inplace=True).square_().mul_(width)
+    def forward(ctx: Any, values: Tensor, width: Tensor, inplace: bool, keep: bool) -> Tensor:
+        slope = F.hardsigmoid(values * (3 / width), inplace=True)
+        parabola = (slope * slope if keep else slope.mul_(slope)).mul_(width)
         result = torch.maximum(parabola, values, out=values if inplace else parabola)
         if inplace:
             ctx.mark_dirty(values)
-        ctx.save_for_backward(result, width)
+        ctx.save_for_backward(result, width, slope if keep else None)
         return result
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
-        result, width = ctx.saved_tensors
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None, None]:
+        result, width, slope = ctx.saved_tensors
+        if slope is not None and not torch.is_grad_enabled():  # a second derivative must go through the result
+            return cotangent * slope, None, None, None
         floor = max(torch.finfo(result.dtype).eps ** 2, torch.finfo(result.dtype).tiny)  # roots of 0 are slow
-        return cotangent / (result / width).clamp_(floor, 1).rsqrt_(), None, None
+        return cotangent / (result / width).clamp_(floor, 1).rsqrt_(), None, None, None
 
 
 def _is_differentiated(arguments: tuple[Any, ...]) -> bool:
