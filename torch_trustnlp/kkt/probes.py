@@ -47,7 +47,7 @@ def row_sizes(point: Point, push: Callable[[Tensor], Tensor]) -> Tensor:
         raise undifferentiable_start(point)
     lengths = probed(push, torch.ones_like(point.x), PROBES)
     if any(_is_mixed(lengths[block.rows]) for block in point.layout.blocks):
-        lengths = probed(push, torch.ones_like(point.x), MORE_PROBES)
+        lengths = _closer(point, push, lengths)
     audit_flat_rows(point, lengths == 0)
     sizes = torch.maximum(lengths, NEAR * point.constraints.abs() / max(1.0, norm(point.x)))
     for block in point.layout.blocks:
@@ -56,6 +56,17 @@ def row_sizes(point: Point, push: Callable[[Tensor], Tensor]) -> Tensor:
         spread = MORE_SPREAD if _is_mixed(rows) else SPREAD
         rows.copy_(torch.where(rows > 0, typical.clamp(rows / spread, rows * spread), typical))
     return sizes
+
+
+def _closer(point: Point, push: Callable[[Tensor], Tensor], lengths: Tensor) -> Tensor:
+    """The `lengths` of the first probes, with the further ones."""
+    derivatives, squares = point.derivatives, PROBES * lengths.square()
+    batch = point.batchable and point.second_order and derivatives.gains_by_batching(MORE_PROBES)
+    size = derivatives.batch_size(len(point.x)) if batch else 1
+    for first in range(PROBES, MORE_PROBES, size):
+        probes = torch.stack([normal_like(point.x, seed) for seed in range(first, min(first + size, MORE_PROBES))])
+        squares += derivatives.each(push, probes, batch=batch).double().square().sum(0)
+    return (squares / MORE_PROBES).sqrt().nan_to_num(0, 0, 0)
 
 
 def _is_mixed(lengths: Tensor) -> bool:

@@ -349,7 +349,8 @@ class Point:
             jacobian = self._stack(derivatives.pusher(output), self.x).T.to(self.x.dtype)
             return jacobian if index is None else jacobian[index]
         self.counts.gradients += count
-        return self._stack(lambda unit: derivatives.pull([output], [unit]), output, index)
+        batch = self.batchable and derivatives.gains_by_batching(count)
+        return derivatives.stack(lambda unit: derivatives.pull([output], [unit]), index, output, batch=batch)
 
     @cached_property
     def jacobian(self) -> Tensor:
@@ -362,8 +363,8 @@ class Point:
         self.counts.gradients += 1
         return self.derivatives.pusher(self.outputs.constraints)
 
-    def _stack(self, product: Product, like: Tensor, index: Tensor | None = None) -> Tensor:
-        return self.derivatives.stack(product, index, like, batch=self.batchable)
+    def _stack(self, product: Product, like: Tensor) -> Tensor:
+        return self.derivatives.stack(product, None, like, batch=self.batchable)
 
     def _lagrangian(self, multipliers: Tensor | None, objective: bool) -> tuple[list[Tensor], list[Tensor]]:
         outputs, cotangents = ([self.outputs.loss], [torch.ones_like(self.outputs.loss)]) if objective else ([], [])

@@ -112,12 +112,28 @@ def _uses(node: Any, positions: dict[Any, int]) -> Iterator[Use]:
 def _output_gradients(point: Point, vector: Tensor, uses: list[Use], cotangent: Tensor) -> dict[Output, Tensor]:
     """One row for each sample. They can be differentiated by a `cotangent` that requires it."""
     outputs = list(dict.fromkeys(use.output for use in uses))
-    point.counts.gradients += 1
     edges: Any = [GradientEdge(output.node, 0) for output in outputs]
     found = torch.autograd.grad(
         vector, edges, cotangent, retain_graph=True, create_graph=cotangent.requires_grad, allow_unused=True
     )
     return {key: g.T if key.flipped else g for key, g in zip(outputs, found, strict=True) if g is not None}
+
+
+def _each_turn(point: Point, vector: Tensor, uses: list[Use], cotangents: Tensor) -> dict[Output, Tensor]:
+    """The output gradients for each row of `cotangents`, stacked."""
+    point.counts.gradients += len(cotangents)
+    if len(cotangents) == 1:
+        return {output: found[None] for output, found in _output_gradients(point, vector, uses, cotangents[0]).items()}
+    shapes: dict[Output, torch.Size] = {}
+
+    def flat(cotangent: Tensor) -> Tensor:
+        found = _output_gradients(point, vector, uses, cotangent)
+        shapes.update({output: gradients.shape for output, gradients in found.items()})
+        return torch.cat([cotangent[:0], *(gradients.flatten() for gradients in found.values())])
+
+    batch = point.batchable and point.derivatives.gains_by_batching(len(cotangents))
+    parts = point.derivatives.each(flat, cotangents, batch=batch).split([shape.numel() for shape in shapes.values()], 1)
+    return {output: part.unflatten(1, shape) for (output, shape), part in zip(shapes.items(), parts, strict=False)}
 
 
 def find_samples(point: Point, vector: Tensor) -> Array | None:
@@ -129,6 +145,7 @@ def find_samples(point: Point, vector: Tensor) -> Array | None:
     if not (uses := find_uses(point, vector)[0]):
         return None
     dummy = torch.zeros_like(vector, requires_grad=True)
+    point.counts.gradients += 1
     gradients = [g for g in _output_gradients(point, vector, uses, dummy).values() if g.requires_grad]
     if not gradients:
         return None
@@ -162,23 +179,23 @@ def sample_rows(point: Point, vector: Tensor, index: Array, samples: Array) -> O
     rows, owners, passes = torch.from_numpy(np.stack([index, samples, turn])).to(point.x.device, non_blocking=True)
     cotangents = vector.new_zeros(int(turn.max()) + 1, len(vector))
     cotangents[passes, rows] = 1
-    pulled = [_output_gradients(point, vector, uses, cotangent) for cotangent in cotangents]
+    pulled = _each_turn(point, vector, uses, cotangents)
     in_order = np.array_equal(samples, np.arange(len(samples)))
 
-    def own(batches: list[Tensor]) -> Tensor:
+    def own(batch: Tensor) -> Tensor:
         """Each row's sample in its pass. A sample beyond a smaller batch gets zeros."""
-        if (count := len(batches[0])) == len(samples) and in_order:
-            return batches[0]
-        batch, layer = torch.stack(batches), passes if len(batches) > 1 else 0
+        if (count := batch.shape[1]) == len(samples) and in_order:
+            return batch[0]
+        layer = passes if len(batch) > 1 else 0
         if samples.max() < count:
             return batch[layer, owners]
         return batch[layer, owners.clamp(max=count - 1)].mul_(owners.lt(count)[:, None])
 
-    outputs = {output: own([each[output] for each in pulled]) for output in pulled[0]}
+    outputs = {output: own(batch) for output, batch in pulled.items()}
     factors: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
     for use in uses:
         if (gradients := outputs.get(use.output)) is not None:
-            inputs = own([use.inputs()]) if use.saved else gradients.new_ones(len(index), 1)
+            inputs = own(use.inputs()[None]) if use.saved else gradients.new_ones(len(index), 1)
             factors[use.position].append((gradients, inputs) if use.transposed else (inputs, gradients))
     starts = [0, *accumulate(parameters.sizes)]
     pieces = [
