@@ -29,6 +29,7 @@ RESTORE = Restoration.restore
 # What is left out, and the values that do it.
 ABLATIONS = {
     "Kronecker factors": {f"{NETWORK}.metric.Whitening.factorised": lambda whitening, *_: whitening},
+    "Layers as one matrix": {f"{NETWORK}.metric.is_differential": lambda point: True},
     "Rounded kinks": {f"{NETWORK}.kinks.FIRST_WIDTH": 0.0},
     "Sizes measured again": {f"{NETWORK}.state.LONG_STEP": math.inf},
     "Several moves": {f"{NETWORK}.solver.MOVES": {"quasi-newton": 1, "gauss-newton": 1, "exact": 1}},

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .result import Record, Status
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Saved = dict[str, Any]  # one stored object
 Migration = Callable[[Saved], Saved]

@@ -137,12 +137,42 @@ def test_whitening_lowers_the_condition_of_a_kronecker_hessian():
     assert 0 < values.max() / values.min() < 15
 
 
+def test_a_bias_joins_the_matrix_before_it_and_no_other_vector_does():
+    tensors = [torch.zeros(shape) for shape in [(3,), (3, 2, 2), (3,), (3,), (1, 3), (1,), (2, 3), (3,), ()]]
+    whitening = Whitening.for_layers(tensors)
+    assert (whitening.shapes, whitening.biased) == ([(1, 3), (3, 5), (1, 3), (1, 4), (2, 3), (1, 3), (1, 1)], (1, 3))
+
+
+def test_a_layer_with_its_bias_is_whitened_as_one_matrix():
+    layer, whole = Whitening.for_layers([torch.zeros(3, 4), torch.zeros(3)]), Whitening([(3, 5)])
+    order = torch.arange(15).view(3, 5)
+    order = torch.cat([order[:, :4].flatten(), order[:, 4]])
+    for samples in torch.randn(3, 5, 15, dtype=torch.float64):
+        whole = whole.sampled(samples, 0.95, coupled=True).factorised(0.5, 0.02)
+        layer = layer.sampled(samples[:, order], 0.95, coupled=True).factorised(0.5, 0.02)
+    torch.testing.assert_close(layer(samples[:, order]), whole(samples.clone())[:, order])
+
+
+@pytest.mark.parametrize("width", [30, 200], ids=["full", "leading directions"])
+def test_a_steep_row_does_not_pass_for_the_shape_of_the_columns(width):
+    """All columns are alike. Alone, their factor would see little but the few samples of the first row."""
+    rows, batches = torch.tensor([100.0] + 79 * [1.0])[:, None], torch.randn(6, 3, 80, width)
+
+    def condition(coupled):
+        whitening = Whitening([(80, width)])
+        for batch in batches:
+            whitening = whitening.sampled((rows * batch).flatten(1), 0.5, coupled=coupled).factorised(1, 1e-3)
+        return torch.linalg.cond(covariance.from_left(whitening.roots[0][1], torch.eye(width)))
+
+    assert condition(True) < condition(False) / 3
+
+
 @pytest.mark.parametrize("units", [1e-6, 1.0, 1e6])
 def test_a_long_side_follows_its_leading_directions_and_its_diagonal(units):
     mixing = torch.cat([3 * torch.randn(200, 4), torch.logspace(-0.2, 0.2, 200).diag()], 1)
     estimate = covariance.empty(torch.zeros(200, 100), room=20_000)
     for _ in range(40):
-        estimate = covariance.accumulated(estimate, units * mixing @ torch.randn(204, 100), 1.0, 0.95)
+        estimate = covariance.accumulated(estimate, units * mixing @ torch.randn(204, 100), 0.95)
     root, identity = covariance.inverse_root(estimate, 2.0, 0.03, 0.5), torch.eye(200)
     matrix = covariance.from_left(root, identity)
     assert estimate.numel() < 200 * 20

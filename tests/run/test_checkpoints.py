@@ -66,7 +66,7 @@ def test_state_follows_the_parameters_to_their_device():
     [
         (lambda saved: saved, {"width": 5}, r"does not fit this model.*\[4, 2\].*\[5, 2\]"),
         (lambda saved: saved, {"dtype": torch.float32}, "was float64"),
-        (lambda saved: {**saved, "format_version": 5}, {}, "version 5, newer"),
+        (lambda saved: {**saved, "format_version": 6}, {}, "version 6, newer"),
         (lambda saved: {**saved, "run": {"kind": "run", "surprise": 1}}, {}, "damaged"),
         (lambda saved: torch.optim.Adam(Fit("dense").model.parameters()).state_dict(), {}, "not a state_dict of"),
     ],
@@ -87,7 +87,7 @@ def test_bounds_in_any_form_load_with_weights_only():
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_each_version_opens_whole_and_goes_on(version, mode):
     """A fixture holds each mode after a few steps. It must never be regenerated."""
     saved, fit = torch.load(FIXTURES / f"checkpoints_v{version}.pt", weights_only=True)[mode], Fit("dense")

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .arrays import MAPPED_BYTES, irregular
 
-FULL_SIDE = 128  # beyond this a full matrix would cost as much as the layer itself
+FULL_SIDE = 129  # 128 inputs and a bias: beyond this a full matrix would cost as much as the layer itself
 RANK = 16  # a layer's inputs and errors lie mostly in a few directions; following more gains little
 
 
@@ -25,14 +25,15 @@ def empty(matrix: Tensor, room: int) -> Tensor:
     return matrix.new_zeros(side)
 
 
-def accumulated(old: Tensor, matrix: Tensor, weight: float, forgetting: float) -> Tensor:
-    """forgetting x old + weight x MM'."""
+def accumulated(old: Tensor, matrix: Tensor, forgetting: float, weighted: Tensor | None = None) -> Tensor:
+    """forgetting x old + MWM', where `weighted` is MW for a positive definite W. By default W is the identity."""
+    other = matrix if weighted is None else weighted
     if _is_full(old):
-        return torch.addmm(old, matrix, matrix.T, beta=forgetting, alpha=weight)
-    variances = (weight * _row_squares(matrix)).add_(diagonal(old), alpha=forgetting)
+        return torch.addmm(old, matrix, other.T, beta=forgetting)
+    variances = _row_products(matrix, other).add_(diagonal(old), alpha=forgetting)
     if old.dim() == 1:
         return variances
-    return torch.cat([variances[:, None], _leading(old[:, 1:], matrix, weight, forgetting)], 1)
+    return torch.cat([variances[:, None], _leading(old[:, 1:], matrix, other, forgetting)], 1)
 
 
 def diagonal(covariance: Tensor) -> Tensor:
@@ -64,7 +65,7 @@ def inverse_root(covariance: Tensor, scale: float, damping: float, power: float)
 
 def from_left(root: Tensor, matrices: Tensor, *, overwrite: bool = False) -> Tensor:
     if _is_full(root):
-        return root @ matrices
+        return root @ matrices if matrices.dim() == 2 else root.expand(len(matrices), -1, -1).bmm(matrices)
     leading = None if root.dim() == 1 else (matrices.mT @ root[:, 1:]).mT
     scaled = torch.mul(diagonal(root)[:, None], matrices, out=matrices if overwrite else None)
     return scaled if leading is None else _less(scaled, root[:, 1:], leading)
@@ -80,11 +81,12 @@ def from_right(matrices: Tensor, root: Tensor) -> Tensor:
     return _less(matrices.mul_(root[:, 0].contiguous()), leading, root[:, 1:].T)
 
 
-def _row_squares(matrix: Tensor) -> Tensor:
-    """A very large matrix is squared in slices, so that the squares stay in memory that is reused."""
+def _row_products(matrix: Tensor, other: Tensor) -> Tensor:
+    """A very large matrix is taken in slices, so that the products stay in memory that is reused."""
     if not matrix.is_cpu or matrix.nbytes < MAPPED_BYTES:
-        return matrix.square().sum(1)
-    return torch.cat([rows.square().sum(1) for rows in matrix.chunk(8 * matrix.nbytes // MAPPED_BYTES)])
+        return (matrix * other).sum(1)
+    count = 8 * matrix.nbytes // MAPPED_BYTES
+    return torch.cat([(a * b).sum(1) for a, b in zip(matrix.chunk(count), other.chunk(count), strict=True)])
 
 
 def _less(matrices: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -95,12 +97,12 @@ def _is_full(covariance: Tensor) -> bool:
     return covariance.dim() == 2 and covariance.shape[0] == covariance.shape[1]
 
 
-def _leading(factor: Tensor, matrix: Tensor, weight: float, forgetting: float) -> Tensor:
-    """One step of subspace iteration on C = forgetting x FF' + weight x MM', as a Nyström factor: FF' <= C."""
+def _leading(factor: Tensor, matrix: Tensor, weighted: Tensor, forgetting: float) -> Tensor:
+    """One step of subspace iteration on C = forgetting x FF' + MWM', as a Nyström factor: FF' <= C."""
     eps, tiny = torch.finfo(factor.dtype).eps, torch.finfo(factor.dtype).tiny
     filler = irregular(factor.numel(), factor).view(factor.shape) - 0.5  # gives directions where F has none yet
     basis = torch.linalg.qr(factor + (eps * factor.abs().max() + tiny**0.25) * filler).Q
-    image = torch.addmm(factor @ (factor.T @ basis), matrix, matrix.T @ basis, beta=forgetting, alpha=weight)
+    image = torch.addmm(factor @ (factor.T @ basis), matrix, weighted.T @ basis, beta=forgetting)
     core = basis.T @ image
     core.diagonal().add_(100 * eps * core.trace() + tiny)
     lower = torch.linalg.cholesky_ex(core).L

@@ -27,46 +27,72 @@ Factors = tuple[Tensor, ...]  # for the rows and the columns of a matrix, or one
 
 @dataclass(frozen=True)
 class Whitening:
-    """Per tensor: running covariances of its rows and columns, and their inverse powers. At first the identity."""
+    """Per block: running covariances of its rows and columns, and their inverse powers. At first the identity."""
 
     shapes: list[tuple[int, ...]]  # a vector is a matrix of one row, unless its factor is to be diagonal
     covariances: tuple[Factors, ...] = ()
     roots: tuple[Factors, ...] = ()
+    biased: tuple[int, ...] = ()  # the blocks whose last column is a tensor of its own, which follows the others
 
     @staticmethod
     def for_tensors(tensors: Sequence[Tensor], *, diagonal: bool = False) -> Whitening:
-        """`diagonal` is for vectors."""
+        """One block for each. `diagonal` is for vectors."""
         row = () if diagonal else (1,)
         return Whitening(
             [(len(t), t.numel() // len(t)) if t.squeeze().dim() > 1 else (*row, t.numel()) for t in tensors]
         )
 
+    @staticmethod
+    def for_layers(tensors: Sequence[Tensor]) -> Whitening:
+        """A bias joins the matrix before it. It is the weight of a constant input, which the others correlate with."""
+        shapes: list[tuple[int, ...]] = []
+        biased = []
+        own = Whitening.for_tensors(tensors).shapes
+        for before, tensor, shape in zip([None, *tensors], tensors, own, strict=False):
+            if before is not None and before.dim() > 1 and tensor.shape == before.shape[:1]:
+                shapes[-1] = len(before), before.numel() // len(before) + 1
+                biased.append(len(shapes) - 1)
+            else:
+                shapes.append(shape)
+        return Whitening(shapes, biased=tuple(biased))
+
     def __call__(self, vectors: Tensor) -> Tensor:
         """Apply it to each row of a matrix, which may be overwritten."""
         if not self.roots:
             return vectors
-        return torch.cat([_times(*pair).flatten(1) for pair in zip(self.roots, self._parts(vectors), strict=True)], 1)
+        pieces: list[Tensor] = []
+        for position, image in enumerate(map(_times, self.roots, self._parts(vectors))):
+            pieces += image.split_with_sizes([image.shape[2] - 1, 1], 2) if position in self.biased else [image]
+        return torch.cat([piece.flatten(1) for piece in pieces], 1)
 
     def apply_(self, vector: Tensor) -> Tensor:
-        """To one vector, in place."""
+        """To one vector, in place. Each block must be one tensor."""
         for roots, part in zip(self.roots, self._parts(vector), strict=False):
             if (image := _times(roots, part, overwrite=True)) is not part:
                 part.copy_(image)
         return vector
 
-    def sampled(self, samples: Tensor, forgetting: float) -> Whitening:
-        """With each row of `samples`. Each leaves that share of the weight of those before."""
+    def sampled(self, samples: Tensor, forgetting: float, *, coupled: bool = False) -> Whitening:
+        """With each row of `samples`. Each leaves that share of the weight of those before.
+
+        A few directions of one side make up most of a sample, and would hide the spectrum of the other side. So each
+        side that is `coupled` sees the samples under the other's root, as in the flip-flop estimate (Dutilleul, 1999).
+        """
         left, size = forgetting ** len(samples), samples.shape[1]
 
-        def added(parts: Tensor, old: Factors) -> Factors:
+        def added(parts: Tensor, old: Factors, roots: Factors) -> Factors:
             if parts.dim() == 2:
-                return (covariance.accumulated(old[0] if old else torch.zeros_like(parts[0]), parts.T, 1, left),)
-            sides = [parts.transpose(0, 1).flatten(1)] if parts.shape[1] > 1 else []
-            sides.append(parts.flatten(0, 1).T)
+                return (covariance.accumulated(old[0] if old else torch.zeros_like(parts[0]), parts.T, left),)
+            sides = [_rows(parts), _columns(parts)] if parts.shape[1] > 1 else [_columns(parts)]
             old = old or (covariance.empty(parts[0], size), covariance.empty(parts[0].T, size))[-len(sides) :]
-            return tuple(covariance.accumulated(c, side, 1, left) for c, side in zip(old, sides, strict=True))
+            images: list[Tensor | None] = [None] * len(sides)
+            if coupled and len(roots) == 2:
+                whitened = covariance.from_right(parts.clone(), roots[1]), covariance.from_left(roots[0], parts)
+                images = [_rows(_as_large(whitened[0], parts)), _columns(_as_large(whitened[1], parts))]
+            return tuple(map(covariance.accumulated, old, sides, repeat(left), images))
 
-        return replace(self, covariances=tuple(map(added, self._parts(samples), self.covariances or repeat(()))))
+        known = self.covariances or repeat(()), self.roots or repeat(())
+        return replace(self, covariances=tuple(map(added, self._parts(samples), *known)))
 
     def factorised(self, power: float, damping: float) -> Whitening:
         """Each side is normalised on its own; the first then takes the tensor's overall scale.
@@ -88,8 +114,28 @@ class Whitening:
         return replace(self, roots=moved_together(found, self.covariances[0][0].device))
 
     def _parts(self, vectors: Tensor) -> Iterator[Tensor]:
-        parts = vectors.split_with_sizes(list(map(math.prod, self.shapes)), -1)
-        return (part.view(*vectors.shape[:-1], *shape) for part, shape in zip(parts, self.shapes, strict=True))
+        """Views, except of the blocks that are made of two tensors."""
+        parts, batch = vectors.split_with_sizes(list(map(math.prod, self.shapes)), -1), vectors.shape[:-1]
+        for position, (part, shape) in enumerate(zip(parts, self.shapes, strict=True)):
+            if position in self.biased:
+                weight, bias = part.split_with_sizes([part.shape[-1] - shape[0], shape[0]], -1)
+                yield torch.cat([weight.view(*batch, shape[0], -1), bias.unsqueeze(-1)], -1)
+            else:
+                yield part.view(*batch, *shape)
+
+
+def _rows(parts: Tensor) -> Tensor:
+    return parts.transpose(0, 1).flatten(1)
+
+
+def _columns(parts: Tensor) -> Tensor:
+    return parts.flatten(0, 1).T
+
+
+def _as_large(images: Tensor, parts: Tensor) -> Tensor:
+    """Scaled so that each sample adds as much to a trace as it would without the other side's root."""
+    ratios = parts.square().sum((1, 2), keepdim=True) / (images * parts).sum((1, 2), keepdim=True)
+    return images.mul_(ratios.nan_to_num_(0, 0, 0))
 
 
 def _times(roots: Factors, parts: Tensor, *, overwrite: bool = False) -> Tensor:

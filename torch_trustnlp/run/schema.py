@@ -35,7 +35,7 @@ _KINDS = {
         support=Kind(Support, "second_order per_sample_rows"),
         attempts=Kind(Attempts, "tried"),
     ),
-    **dict.fromkeys(("batch metric", "whitening"), Kind(Whitening, "shapes covariances roots")),
+    **dict.fromkeys(("batch metric", "whitening"), Kind(Whitening, "shapes covariances roots biased")),
     "extremes": Kind(Extremes, "x gradient"),
     "assessment": Kind(
         Assessment, "x objective constraints multipliers bound_forces violation optimality feasible verdict"
@@ -63,4 +63,5 @@ _FROM_VERSION_2: dict[str, Migration] = {
     "block": lambda old: {**old, "sizes": ()},
     "run": lambda old: {**old, "regions": (), "worst_at_best": ()},
 }
-SCHEMA = Schema(_KINDS, {1: _FROM_VERSION_1, 2: _FROM_VERSION_2}) | selection.SCHEMA
+_FROM_VERSION_4: dict[str, Migration] = dict.fromkeys(("batch metric", "whitening"), lambda old: {**old, "biased": ()})
+SCHEMA = Schema(_KINDS, {1: _FROM_VERSION_1, 2: _FROM_VERSION_2, 4: _FROM_VERSION_4}) | selection.SCHEMA

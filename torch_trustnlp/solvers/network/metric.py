@@ -13,12 +13,13 @@ from ...linalg.secants import Secants
 from ...options import WORKING_VECTORS
 from ...problem.parameters import Parameters
 from ...problem.problem import Point
+from ...problem.sample_rows import is_differential
 
 PAIRS = 36  # at most: `max_vectors` leaves room for 19 by default
 LONG, LONG_PAIRS = 10**5, 6  # vectors beyond the cache make each pair cost bandwidth
 # Moves that follow P change the gradient with the covariance HPH, whose power p undoes H to the power 2p / (1 + p):
-# that is 6/7 and 2/3 for these two. Wide layers have too few samples for the stronger one.
-POWER, LONG_POWER = 0.75, 0.5
+# that is 6/7, 4/5 and 2/3 for these. Coupled factors have wider spectra, and wide layers too few samples.
+POWER, COUPLED_POWER, LONG_POWER = 0.75, 2 / 3, 0.5
 FORGETTING = 0.95  # for each pair, so that the factors are about as recent as the pairs
 DAMPING = 0.02  # of the mean eigenvalue
 REFRESH, SETTLED = 5, 40  # pairs between factorisations of the whitening; twice as many once it has seen so many
@@ -39,7 +40,10 @@ class Metric:
         room = (max_vectors - WORKING_VECTORS) // 2
         short = min(PAIRS, max(1, room // 2 - 2))  # a step works on a copy
         pairs = min(room, LONG_PAIRS) if len(point.x) > LONG else short
-        return Metric(Secants.empty(pairs, point.x), Whitening.for_tensors(point.parameters.tensors))
+        # Joining takes copies, which long vectors cannot afford. On an equation it was slower.
+        apart = len(point.x) > LONG or not point.layered or point.problem.ranks.any(is_differential(point.recorded()))
+        blocks = Whitening.for_tensors if apart else Whitening.for_layers
+        return Metric(Secants.empty(pairs, point.x), blocks(point.parameters.tensors))
 
     def opened(self) -> Metric:
         """The copy that a step works on, so that one which is interrupted changes nothing.
@@ -89,13 +93,14 @@ class Metric:
     def _update_whitening(self) -> None:
         """Long pairs are too few to wait for the next factorisation, so every other one is sampled at once."""
         pairs, period = self.secants, REFRESH if self.samples <= SETTLED else 2 * REFRESH
-        due = self.samples % period == 0
+        due, coupled = self.samples % period == 0, bool(self.whitening.biased)
         fresh = self.samples % 2 if self.is_long else due * min(period, pairs.count, len(pairs.steps))
         if fresh:
             changes = pairs.newest()[None] if fresh == 1 else torch.stack(list(map(pairs.newest, range(fresh))))
-            self.whitening = self.whitening.sampled(changes, FORGETTING)
+            self.whitening = self.whitening.sampled(changes, FORGETTING, coupled=coupled)
         if due:
-            self.whitening = self.whitening.factorised(LONG_POWER if self.is_long else POWER, DAMPING)
+            power = LONG_POWER if self.is_long else COUPLED_POWER if coupled else POWER
+            self.whitening = self.whitening.factorised(power, DAMPING)
 
     def forget(self) -> None:
         self.secants.clear()
