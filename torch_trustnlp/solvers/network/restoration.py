@@ -24,11 +24,14 @@ CORRECTIONS, MENDING = 5, 0.7  # in a round, for as long as each leaves at most 
 FAST = 0.3  # gradients are kept for as long as a round leaves at most this share of the violation
 HOPELESS = 0.97  # a heavily damped round that leaves this share shows a point too far away
 OVERSHOOT = 0.1  # inequalities aim this share of the violation inside, and twice as far after each slow round
-FIRST_SHARE = 0.1  # of that, in the first round: its violation is the largest, and so is the cost of going inside
-PULLED_EQUALITIES, PULLED_INEQUALITIES, SAMPLED_ROWS = 128, 32, 256  # the most that are worth storing
+LEFT_OVER = 3  # and this many times the share that a fast round left: its gradients are ever less true
+FIRST_SHARE = 0.1  # of the aim, in the first round: its violation is the largest, and so is the cost of going inside
+PULLED_EQUALITIES, PULLED_INEQUALITIES = 128, 32  # the most that are worth storing
+SAMPLED_EQUALITIES, SAMPLED_INEQUALITIES = 512, 128  # the same, where many rows share a pass
 FEW_PULLS = 8  # cost less than half a round of moves
 FARTHEST = 100.0  # times the size of x, in one round: a few rounds still reach any true distance
-REPRESENTED = 8  # violated inequalities that one stored row may stand for: neighbouring samples move together
+NEIGHBOURS = 4  # stored inequalities for each that is violated or has a multiplier
+REPRESENTED = 16  # violated inequalities that one stored row may stand for: neighbouring samples move together
 
 
 @dataclass
@@ -88,7 +91,8 @@ class Restoration:
                 self._measure(point, search, None)  # where a model is flat its steps may be very long
             elif trial is not point and left < (1 if split else DETOUR):
                 point, search.stale, hopeless = trial, left > FAST, left > HOPELESS and search.caution > HEAVY
-                search.caution, search.overshoot = search.caution / 2, min(1.0, search.overshoot * (1 + search.stale))
+                aim = 2 * search.overshoot if search.stale else max(search.overshoot, LEFT_OVER * left)
+                search.caution, search.overshoot = search.caution / 2, min(1.0, aim)
                 if too_dear(point) or hopeless or (search.stale and self.holds(point)):
                     break
             elif pressing.any():
@@ -167,10 +171,13 @@ class Restoration:
     def _working_set(self, point: Point, multipliers: Array) -> Array | None:
         """All equalities, and the inequalities that are nearer to their boundary than the worst is beyond it."""
         split, distances = point.layout.equalities, point.host_constraints / self.sizes
-        most = (PULLED_EQUALITIES, PULLED_INEQUALITIES) if self.samples is None else (2 * SAMPLED_ROWS, SAMPLED_ROWS)
+        pulled = self.samples is None
+        most = (PULLED_EQUALITIES, PULLED_INEQUALITIES) if pulled else (SAMPLED_EQUALITIES, SAMPLED_INEQUALITIES)
         room = min(most[1], self.room - split)
         if split > min(most[0], self.room) or np.count_nonzero(distances[split:] > 0) > REPRESENTED * room:
             return None
+        pressed = np.count_nonzero((distances[split:] > 0) | (multipliers[split:] > 0))
+        room = min(room, max(PULLED_INEQUALITIES, NEIGHBOURS * int(pressed)))
         near = split + np.flatnonzero((distances[split:] > -self._worst(point)) | (multipliers[split:] > 0))
         index = np.concatenate([np.arange(split), np.sort(near[np.argsort(-distances[near], kind="stable")[:room]])])
         return index if len(index) else None

@@ -56,7 +56,8 @@ class StoredRows:
         self._solve, images = solve, solve(self._rows)
         wide = self._equalities > 1 and self._rows.numel() <= WIDE  # equalities are often nearly dependent
         gram = to_host(images.double() @ self._rows.double().T if wide else images @ self._rows.T)
-        self._gram = (gram + gram.T) / 2
+        # Dependent rows leave the definiteness to rounding. The metric's is far above eps, and shows as asymmetry.
+        self._gram = (gram + gram.T) / 2 + np.diag(2 * np.linalg.norm(gram - gram.T, axis=1))
 
     def step(self, falls: Array, multipliers: Array, damping: float) -> Tensor | None:
         """Lower the rows by `falls`; inequalities by at least that, unless their `multipliers` would turn negative."""
