@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.support.groups import Groups
-from tests.support.ranks_worker import MATCHING, ROUNDED, SUMS, averaged, summand, train
+from tests.support.ranks_worker import MATCHING, ROUNDED, SUMS, averaged, briefly, summand, train
 from tests.support.setups import flat
 from torch_trustnlp.closure.ranks import CARRIED
 
@@ -77,11 +77,11 @@ def test_a_sum_is_exact_and_a_small_one_takes_one_collective(size, dtype, ranks)
 
 @pytest.mark.parametrize("name", ROUNDED)
 def test_ranks_that_round_differently_go_on_as_one(name, ranks):
-    (closure, options, steps), (first, second) = MATCHING[name], in_step(ranks, f"rounding {name}")
+    first, second = in_step(ranks, f"rounding {name}")
     assert "error" not in first, first["error"]
     assert (first["status"], first["history"]) == (second["status"], second["history"])
     assert torch.equal(first["multipliers"], second["multipliers"])
-    torch.testing.assert_close(first["x"], train(closure, options, None, max_iter=steps + 1)["x"], atol=1e-6, rtol=0)
+    torch.testing.assert_close(first["x"], briefly(name, None)["x"], atol=1e-6, rtol=0)
 
 
 def test_a_step_in_which_the_ranks_decide_differently_is_taken_again(ranks):

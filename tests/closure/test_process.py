@@ -1,5 +1,6 @@
 """A step beside the rest of PyTorch: autocast, kernels, threads, warnings, and the errors of a GPU."""
 
+import math
 import subprocess
 import sys
 import threading
@@ -110,7 +111,9 @@ WRAPS = {
 
 
 @pytest.mark.parametrize(("wrap", "stochastic"), [*((wrap, False) for wrap in WRAPS), ("checkpoint", True)])
-def test_only_the_passes_with_a_second_derivative_leave_the_fused_kernels(wrap, stochastic):
+def test_only_the_passes_with_a_second_derivative_leave_the_fused_kernels(wrap, stochastic, monkeypatch):
+    for name in ("FITTED", "DEBT"):  # so that each step has normal steps
+        monkeypatch.setattr(f"torch_trustnlp.solvers.network.solver.{name}", math.inf)
     options = {"stochastic": True} if stochastic else {"matrix_free": True}
     model, optimizer, closure, fused = many_rows(WRAPS[wrap], **options)
     optimizer.solve(closure, max_iter=2)

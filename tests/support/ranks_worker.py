@@ -92,15 +92,22 @@ def drifting(rank, size):
     return {"x": x, "warnings": [str(warning.message) for warning in caught]}
 
 
+def briefly(name, rank):
+    """With one round in each step: a hundred quasi-Newton moves would amplify any rounding beyond recognition."""
+    closure, options, steps = MATCHING[name]
+    with mock.patch("torch_trustnlp.solvers.network.solver.MOST_ROUNDS", 1):
+        return train(closure, options, rank, max_iter=steps + 1)
+
+
 def rounding_otherwise(rank, name):
     """As on unlike hardware: each gradient that the second rank works with is a little off."""
-    mean, (closure, options, steps) = Ranks.mean, MATCHING[name]
+    mean = Ranks.mean
 
     def rounded(ranks, values):
         return mean(ranks, values) * (1 + rank * 1e-15 * torch.arange(values.numel()).view_as(values).cos().double())
 
     with mock.patch.object(Ranks, "mean", rounded):
-        return train(closure, options, rank, max_iter=steps + 1)
+        return briefly(name, rank)
 
 
 def deciding_otherwise(rank, calls):

@@ -20,6 +20,25 @@ def test_weight_decay_alone_does_not_switch_the_network_off(unit):
     assert not any(record.rejected for record in result.history)
 
 
+def first_penalty_of(loss):
+    torch.manual_seed(0)
+    model, x = nn.Linear(6, 1), torch.randn(50, 6)
+    optimizer = TrustRegionNLP(model.parameters(), matrix_free=True, hessian="quasi-newton", lr=0)
+    optimizer.step(lambda: (loss(model(x).mean()), None, model.weight.sum() - 10))
+    return optimizer.state_dict()["run"]["state"]["penalty"]
+
+
+def test_the_first_penalty_follows_the_size_of_the_loss_but_not_a_constant_in_it():
+    def loss(value, slope):
+        return lambda mean: value + slope * (mean - mean.detach())
+
+    usual = first_penalty_of(loss(1, 1))
+    assert first_penalty_of(loss(1, 10)) == pytest.approx(usual)
+    assert first_penalty_of(loss(100, 100)) == pytest.approx(100 * usual)
+    assert first_penalty_of(loss(1e9, 1)) == pytest.approx(first_penalty_of(loss(1e3, 1)))
+    assert 0.01 * usual < first_penalty_of(loss(0, 1)) < usual
+
+
 def test_the_sizes_of_equalities_follow_the_network_away_from_its_start():
     """At first the codes hardly vary, so their covariances seem far flatter than their means."""
     model, x = nn.Sequential(nn.Linear(6, 24), nn.Tanh(), nn.Linear(24, 4)), torch.randn(100, 6)

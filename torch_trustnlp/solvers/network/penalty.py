@@ -18,12 +18,15 @@ from ...problem.sample_rows import is_differential
 
 # Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
 # that suits only itself: weight decay alone switches a network off for good.
-FIRST, FIRST_FAR = 0.02, 1.0
+FIRST, FIRST_FAR = 0.05, 10.0
+# What it may gain is about its value, as for any loss. A constant term could spoil that, so the guess stays within
+# these multiples of the linear gain, which is far too high on a steep start and too low on a plateau.
+LEAST_STAKES, MOST_STAKES = 0.02, 5.0
 FAR = 0.5  # the length of the Cauchy step on the violation, from which on a start is far outside
 DATA_FIRST = 10.0  # boundary values outweigh an equation by this much: it only carries them inwards
 LOSS = 0.05  # the share of the tangential step's gain that feasibility should cost
 LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
-LARGEST_CHANGE = 4.0  # in one step, as for a radius
+LARGEST_CHANGE = 4.0  # in one step, as for a radius. It may fall by the square, since the gain falls fast at first
 TINY = 1e-300  # stands for a gain of zero in a quotient
 FAST = 0.3  # residuals that shrink to this share in one step need no higher penalty
 
@@ -37,25 +40,25 @@ class Account(NamedTuple):
     noise: float
     ratio: float  # of the merit test
     gained: bool  # whether the step, even if it is rejected, got anywhere
+    gap: float = 0.0  # between objective and merit function at its end: rows are off their limits despite a multiplier
 
 
 def factor(penalty: float, residuals: Array, previous: Array | None, account: Account) -> float:
     """By which the penalty should change, given this step's and the last one's residuals as distances.
 
-    Residuals that do not persist from one round to the next are the jitter of an unfinished minimisation.
-    A higher penalty would slow that further, without end, so they do not count.
+    Residuals that do not persist from one round to the next are the jitter of an unfinished minimisation. It holds
+    about as much of the gain under any penalty, so it is a reason neither for a higher one nor against a lower one.
     """
     previous = residuals if previous is None or not previous.any() else previous
     persisting = max(0.0, float(residuals @ previous)) / (norm(previous) or 1.0)
-    gain, last_gain = max(account.gain, account.noise, TINY), account.last_gain or math.ulp(0)
-    own = penalty * norm(residuals) ** 2
-    lost = (account.loss - own) / gain  # the penalty's own part of the loss is no reason for a higher one
-    least = max(LAG * penalty * persisting**2 / last_gain, lost)
-    most = max(LAG * own / last_gain, account.loss / gain)
+    gain = max(account.gain, account.noise, TINY)
+    lag = LAG * penalty * persisting**2 / (account.last_gain or math.ulp(0))
+    lost = (account.loss - penalty * norm(residuals) ** 2) / gain  # the penalty's own part is no reason for more
+    least, most = max(lag, lost), max(lag, (account.loss + account.gap) / gain)
     if least > LOSS and not (persisting <= FAST * norm(previous) and lost <= FAST):
         return min(math.sqrt(least / LOSS), LARGEST_CHANGE)
     if most < LOSS and account.gain > account.noise and account.ratio >= 0:  # a rejection never widens the region
-        return max(math.sqrt(most / LOSS), 1 / LARGEST_CHANGE)
+        return max(math.sqrt(most / LOSS), LARGEST_CHANGE**-2)
     return 1.0
 
 
@@ -73,5 +76,6 @@ def first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Arra
     """For a loss with no squares to balance the rows against."""
     distance = norm(violations / sizes)
     pull = norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
-    stakes = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
+    linear = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
+    stakes = min(max(abs(point.objective), LEAST_STAKES * linear), MOST_STAKES * linear)
     return (FIRST_FAR if distance**2 > FAR * pull else FIRST) * stakes / max(1.0, distance**2)

@@ -153,15 +153,17 @@ class NetworkSolver(Solver):
         state, loose, gain, merit = self.state, moved.point, moved.whole, self.state.merit(point)
         held, noise = normal.holds(end), merit.noise(point)
         loss = merit(end) - merit(loose) if held else math.inf
+        kept = end if held else loose
+        gap = abs(kept.objective - merit(kept))
         if normal.holds(point):
             ratio = reduction_ratio(gain - loss, gain, noise)
-            return end, Account(gain, moved.gain, loss, noise, ratio, gained=ratio > 0 and gain > noise)
+            return end, Account(gain, moved.gain, loss, noise, ratio, ratio > 0 and gain > noise, gap)
         before, after = normal.distance(point), normal.distance(loose)
         gained = held or after < CLOSER * before or moved.gain > SUBSTANTIAL * state.penalty * before**2
         harmless = end is not loose and state.curvature == "gauss-newton"  # its moves are as fast under any penalty
         loss = loss if held or harmless or not gained else 0.0
         ratio = 1.0 if held or after < before else -math.inf
-        return end if held else loose, Account(gain, moved.gain, loss, noise, ratio, gained)
+        return kept, Account(gain, moved.gain, loss, noise, ratio, gained, gap)
 
     def _is_fitting(self, point: Point, moved: Descended) -> bool:
         """Whether the tangential step alone still drives the rows down together with the residuals.
