@@ -88,7 +88,8 @@ class Whitening:
             images: list[Tensor | None] = [None] * len(sides)
             if coupled and len(roots) == 2:
                 whitened = covariance.from_right(parts.clone(), roots[1]), covariance.from_left(roots[0], parts)
-                images = [_rows(_as_large(whitened[0], parts)), _columns(_as_large(whitened[1], parts))]
+                for_rows, for_columns = _as_large(torch.stack(whitened), parts)
+                images = [_rows(for_rows), _columns(for_columns)]
             return tuple(map(covariance.accumulated, old, sides, repeat(left), images))
 
         known = self.covariances or repeat(()), self.roots or repeat(())
@@ -134,7 +135,7 @@ def _columns(parts: Tensor) -> Tensor:
 
 def _as_large(images: Tensor, parts: Tensor) -> Tensor:
     """Scaled so that each sample adds as much to a trace as it would without the other side's root."""
-    ratios = parts.square().sum((1, 2), keepdim=True) / (images * parts).sum((1, 2), keepdim=True)
+    ratios = parts.square().sum((-2, -1), keepdim=True) / (images * parts).sum((-2, -1), keepdim=True)
     return images.mul_(ratios.nan_to_num_(0, 0, 0))
 
 
