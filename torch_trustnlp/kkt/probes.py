@@ -61,7 +61,7 @@ def row_sizes(point: Point, push: Callable[[Tensor], Tensor]) -> Tensor:
 def _closer(point: Point, push: Callable[[Tensor], Tensor], lengths: Tensor) -> Tensor:
     """The `lengths` of the first probes, with the further ones."""
     derivatives, squares = point.derivatives, PROBES * lengths.square()
-    batch = point.batchable and point.second_order and derivatives.gains_by_batching(MORE_PROBES)
+    batch = point.second_order and point.batches(MORE_PROBES)
     size = derivatives.batch_size(len(point.x)) if batch else 1
     for first in range(PROBES, MORE_PROBES, size):
         probes = torch.stack([normal_like(point.x, seed) for seed in range(first, min(first + size, MORE_PROBES))])

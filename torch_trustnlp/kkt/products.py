@@ -79,12 +79,13 @@ class ProductTest:
         if not assessment.verdict and assessment.feasible and scales.gradient == 0:  # a constant objective
             plain = kkt_test(point, gradient := point.gradient(), multipliers := 0 * multipliers, scales, tolerances)
             assessment = plain if plain.verdict else assessment
-        if assessment.verdict and point.layered and not tolerances.last_resort:  # one pass, before a dozen
-            scales = scales._replace(gradient=largest(point.gradient()))
+        own = point.gradient() if assessment.verdict else None
+        if own is not None and point.layered and not tolerances.last_resort:  # one pass, before a dozen
+            scales = scales._replace(gradient=largest(own))
             assessment = kkt_test(point, gradient, multipliers, scales, tolerances)
         fallen = self.first_objective - point.objective > FALLEN * (abs(self.first_objective) + scales.reference) > 0
-        if assessment.verdict:
-            own, push, bends = point.gradient(), rates(point), self._bends(point, multipliers, tolerances.options)
+        if own is not None and assessment.verdict:
+            push, bends = rates(point), self._bends(point, multipliers, tolerances.options)
             if not tolerances.last_resort:
                 scales = self._with_gradient(point, own, bends(point.x))
                 scales = scales._replace(constraint_shifts=reaches(push, point.x))

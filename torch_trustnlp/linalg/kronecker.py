@@ -76,7 +76,7 @@ class Whitening:
         """With each row of `samples`. Each leaves that share of the weight of those before.
 
         A few directions of one side make up most of a sample, and would hide the spectrum of the other side. So each
-        side that is `coupled` sees the samples under the other's root, as in the flip-flop estimate (Dutilleul, 1999).
+        side that is `coupled` sees the samples under the other's root.
         """
         left, size = forgetting ** len(samples), samples.shape[1]
 

@@ -26,7 +26,6 @@ Product = Callable[[Tensor], Tensor]
 
 BATCH_BYTES = 2**26  # beyond this a batched pull leaves the cache and is no faster than a loop
 SMALLEST_BATCH = 3  # on a small graph, a batched pull costs as much as three plain ones
-BULKY, FEW = 2**19, 32  # elements of a graph, and products with it, for which a CPU is faster in a loop
 WRONG = 0.05  # of the terms: far above the rounding of half precision, and far below a wrong rule
 
 
@@ -104,10 +103,6 @@ class Differentiator:
         """How many products with vectors of this length to take at once."""
         footprint = DOUBLE_BYTES * (self.ledger.graph.elements + self.parameters.size + length)
         return max(1, min(BATCH_BYTES, self.memory_budget // 4) // footprint)
-
-    def gains_by_batching(self, count: int) -> bool:
-        """A batch saves launches, and pays by copying activations that a loop would read in the cache."""
-        return count > FEW or self.ledger.graph.elements <= BULKY or self.parameters.device.type != "cpu"
 
     def each(self, product: Product, vectors: Tensor, *, batch: bool) -> Tensor:
         """`product` at each row of `vectors`, one result a row. `batch` allows batching them by vmap."""

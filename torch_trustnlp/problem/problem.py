@@ -27,6 +27,7 @@ PROBE_LENGTH = 1e-3  # relative: long enough to show in float32, short enough to
 
 HOST_ROWS = 4096  # up to here, sending the rows to the host costs less than the launches that would sum them up
 PUSH_COST = 3  # in pulls: it runs through the backward graph, which a pull must first record
+BULKY, FEW = 2**19, 32  # elements of a graph, and products with it, for which a CPU is faster in a loop
 
 
 class Problem:
@@ -243,6 +244,11 @@ class Point:
         """Whether products may be batched by vmap. Data passes and collectives may not."""
         return not self.trace.chunked and self.problem.ranks.size == 1
 
+    def batches(self, count: int) -> bool:
+        """Whether to batch so many products. That saves launches, and copies activations that a loop would not."""
+        pays = count > FEW or self.problem.ledger.graph.elements <= BULKY or self.x.device.type != "cpu"
+        return self.batchable and pays
+
     def survey(self) -> Survey:
         """A walk over this rank's graph."""
         return survey([self.outputs.loss, *self.outputs.tensors], self.parameters.tensors)
@@ -349,7 +355,7 @@ class Point:
             jacobian = self._stack(derivatives.pusher(output), self.x).T.to(self.x.dtype)
             return jacobian if index is None else jacobian[index]
         self.counts.gradients += count
-        batch = self.batchable and derivatives.gains_by_batching(count)
+        batch = self.batches(count)
         return derivatives.stack(lambda unit: derivatives.pull([output], [unit]), index, output, batch=batch)
 
     @cached_property

@@ -131,7 +131,7 @@ def _each_turn(point: Point, vector: Tensor, uses: list[Use], cotangents: Tensor
         shapes.update({output: gradients.shape for output, gradients in found.items()})
         return torch.cat([cotangent[:0], *(gradients.flatten() for gradients in found.values())])
 
-    batch = point.batchable and point.derivatives.gains_by_batching(len(cotangents))
+    batch = point.batches(len(cotangents))
     parts = point.derivatives.each(flat, cotangents, batch=batch).split([shape.numel() for shape in shapes.values()], 1)
     return {output: part.unflatten(1, shape) for (output, shape), part in zip(shapes.items(), parts, strict=False)}
 
