@@ -15,7 +15,7 @@ FULL_SIDE = 129  # 128 inputs and a bias: beyond this a full matrix would cost a
 RANK = 16  # a layer's inputs and errors lie mostly in a few directions; following more gains little
 
 
-def empty(matrix: Tensor, room: int) -> Tensor:
+def empty(matrix: Tensor, room: float) -> Tensor:
     """The zero covariance, in the best form that suits a model of `room` parameters."""
     side, others = matrix.shape
     if 1 < side <= FULL_SIDE:

@@ -8,15 +8,17 @@ removes much of a network's ill-conditioning (Gupta, Koren and Singer, 2018). It
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import repeat
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from . import covariance
-from .arrays import moved_together
+from .arrays import moved_together, upload
 
 # Each is a share of the mean variance, and limits the stretch of directions that the samples have not shown.
 TENSOR_DAMPING, DIAGONAL_DAMPING = 1e-3, 0.03
@@ -60,10 +62,8 @@ class Whitening:
         """Apply it to each row of a matrix, which may be overwritten."""
         if not self.roots:
             return vectors
-        pieces: list[Tensor] = []
-        for position, image in enumerate(map(_times, self.roots, self._parts(vectors))):
-            pieces += image.split_with_sizes([image.shape[2] - 1, 1], 2) if position in self.biased else [image]
-        return torch.cat([piece.flatten(1) for piece in pieces], 1)
+        images = torch.cat([image.flatten(1) for image in map(_times, self.roots, self._parts(vectors))], 1)
+        return images.index_select(1, self._orders(vectors)[1]) if self.biased else images
 
     def apply_(self, vector: Tensor) -> Tensor:
         """To one vector, in place. Each block must be one tensor."""
@@ -76,15 +76,17 @@ class Whitening:
         """With each row of `samples`. Each leaves that share of the weight of those before.
 
         A few directions of one side make up most of a sample, and would hide the spectrum of the other side. So each
-        side that is `coupled` sees the samples under the other's root.
+        side that is `coupled` sees the samples under the other's root. A layer's inputs are then worth following
+        however many they are, since they correlate far more than its outputs.
         """
         left, size = forgetting ** len(samples), samples.shape[1]
+        room = math.inf if coupled else size
 
         def added(parts: Tensor, old: Factors, roots: Factors) -> Factors:
             if parts.dim() == 2:
                 return (covariance.accumulated(old[0] if old else torch.zeros_like(parts[0]), parts.T, left),)
             sides = [_rows(parts), _columns(parts)] if parts.shape[1] > 1 else [_columns(parts)]
-            old = old or (covariance.empty(parts[0], size), covariance.empty(parts[0].T, size))[-len(sides) :]
+            old = old or (covariance.empty(parts[0], size), covariance.empty(parts[0].T, room))[-len(sides) :]
             images: list[Tensor | None] = [None] * len(sides)
             if coupled and len(roots) == 2:
                 whitened = covariance.from_right(parts.clone(), roots[1]), covariance.from_left(roots[0], parts)
@@ -114,15 +116,26 @@ class Whitening:
         found = list(map(roots, self.shapes, covariances, scales))
         return replace(self, roots=moved_together(found, self.covariances[0][0].device))
 
-    def _parts(self, vectors: Tensor) -> Iterator[Tensor]:
-        """Views, except of the blocks that are made of two tensors."""
+    def _parts(self, vectors: Tensor) -> list[Tensor]:
+        """Views, unless some blocks are made of two tensors."""
+        vectors = vectors.index_select(-1, self._orders(vectors)[0]) if self.biased else vectors
         parts, batch = vectors.split_with_sizes(list(map(math.prod, self.shapes)), -1), vectors.shape[:-1]
-        for position, (part, shape) in enumerate(zip(parts, self.shapes, strict=True)):
-            if position in self.biased:
-                weight, bias = part.split_with_sizes([part.shape[-1] - shape[0], shape[0]], -1)
-                yield torch.cat([weight.view(*batch, shape[0], -1), bias.unsqueeze(-1)], -1)
-            else:
-                yield part.view(*batch, *shape)
+        return [part.view(*batch, *shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+    def _orders(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return _orders(tuple(self.shapes), self.biased, like.device)
+
+
+@lru_cache(maxsize=4)
+def _orders(shapes: tuple[tuple[int, ...], ...], biased: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
+    """The permutation that puts each bias behind its row of weights, and its inverse: one kernel for all layers."""
+    sizes = list(map(math.prod, shapes))
+    blocks = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    for position in biased:
+        entries, height = blocks[position], shapes[position][0]
+        blocks[position] = np.column_stack([entries[:-height].reshape(height, -1), entries[-height:]]).ravel()
+    order, like = np.concatenate(blocks), torch.empty(0, dtype=torch.long, device=device)
+    return upload(order, like), upload(order.argsort(), like)
 
 
 def _rows(parts: Tensor) -> Tensor:

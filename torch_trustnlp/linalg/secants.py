@@ -45,6 +45,10 @@ class Secants:
         """The gradient change of the newest pair, or of one before it."""
         return self.changes[(self.count - 1 - back) % len(self.steps)]
 
+    def latest(self, most: int) -> Tensor:
+        """A copy of the newest changes, up to so many."""
+        return torch.stack([self.newest(back) for back in range(min(most, self.count, len(self.changes)))])
+
     def solve(self, vectors: Tensor, initial: Callable[[Tensor], Tensor]) -> Tensor:
         """The inverse Hessian times each row of `vectors`. It updates `initial`, scaled to fit the newest pair."""
         if not self.count:

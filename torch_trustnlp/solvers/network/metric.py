@@ -20,9 +20,9 @@ LONG, LONG_PAIRS = 10**5, 6  # vectors beyond the cache make each pair cost band
 # Moves that follow P change the gradient with the covariance HPH, whose power p undoes H to the power 2p / (1 + p):
 # that is 6/7, 4/5 and 2/3 for these. Coupled factors have wider spectra, and wide layers too few samples.
 POWER, COUPLED_POWER, LONG_POWER = 0.75, 2 / 3, 0.5
-FORGETTING = 0.95  # for each pair, so that the factors are about as recent as the pairs
+FORGETTING = 0.9  # for each sample, so that the factors are about as recent as the pairs
 DAMPING = 0.02  # of the mean eigenvalue
-REFRESH, SETTLED = 5, 40  # pairs between factorisations of the whitening; twice as many once it has seen so many
+REFRESHES, LONGEST_WAIT = 8, 8  # factorisations while the number of pairs doubles, and the most pairs between two
 RESOLVED = 100  # times the rounding: the least cosine between a step and its change that shows a curvature
 EXTREME = 1e30  # a curvature beyond this, or its inverse, would overflow float32 in the pairs' products
 
@@ -91,16 +91,21 @@ class Metric:
         return True
 
     def _update_whitening(self) -> None:
-        """Long pairs are too few to wait for the next factorisation, so every other one is sampled at once."""
-        pairs, period = self.secants, REFRESH if self.samples <= SETTLED else 2 * REFRESH
-        due, coupled = self.samples % period == 0, bool(self.whitening.biased)
-        fresh = self.samples % 2 if self.is_long else due * min(period, pairs.count, len(pairs.steps))
-        if fresh:
-            changes = pairs.newest()[None] if fresh == 1 else torch.stack(list(map(pairs.newest, range(fresh))))
-            self.whitening = self.whitening.sampled(changes, FORGETTING, coupled=coupled)
-        if due:
-            power = LONG_POWER if self.is_long else COUPLED_POWER if coupled else POWER
-            self.whitening = self.whitening.factorised(power, DAMPING)
+        """The curvature changes fastest at the start, in size too. So factorisations begin often, and samples count alike.
+
+        Long pairs are too few to wait for the next factorisation, so every other one is sampled at once, as it is.
+        """
+        pairs, whitening, coupled = self.secants, self.whitening, bool(self.whitening.biased)
+        period = min(LONGEST_WAIT, 2 ** ((self.samples - 1) // (2 * REFRESHES)).bit_length())
+        due = self.samples % period == 0
+        if self.is_long and self.samples % 2:
+            whitening = whitening.sampled(pairs.newest()[None], FORGETTING)
+        elif due and not self.is_long:
+            changes = pairs.latest(period)
+            sizes = torch.linalg.vecdot(whitening(changes.clone()), changes)
+            whitening = whitening.sampled(changes.mul_(sizes.rsqrt_()[:, None]), FORGETTING, coupled=coupled)
+        power = LONG_POWER if self.is_long else COUPLED_POWER if coupled else POWER
+        self.whitening = whitening.factorised(power, DAMPING) if due else whitening
 
     def forget(self) -> None:
         self.secants.clear()
