@@ -127,7 +127,9 @@ class Whitening:
 
 
 @lru_cache(maxsize=4)
-def _orders(shapes: tuple[tuple[int, ...], ...], biased: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
+def _orders(
+    shapes: tuple[tuple[int, ...], ...], biased: tuple[int, ...], device: torch.device
+) -> tuple[Tensor, Tensor]:
     """The permutation that puts each bias behind its row of weights, and its inverse: one kernel for all layers."""
     sizes = list(map(math.prod, shapes))
     blocks = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])

@@ -21,7 +21,6 @@ from .merit import PointMerit
 from .metric import Metric
 from .models import Direction, Inverse, MeritModel, Penalties, QuasiNewton
 
-HEADROOM = 4.0  # quasi-Newton moves vary this much in length, and a rejected one costs only a forward pass
 TRIALS = 30  # for one move: they shrink the radius by more than float64 resolves
 CORRECTIONS = 6  # each costs one evaluation, where a new Gauss-Newton move costs a Jacobian and a factorisation
 ACCURATE = 0.9  # a ratio that leaves a correction little to gain
@@ -93,8 +92,9 @@ def _accepted(model: MeritModel, merit: PointMerit, radius: float, negligible: f
             return None
         if move.ratio >= ACCEPTABLE:
             change = merit.gradient(move.trial) - model.gradient
-            if model.metric.learn(move.step, change if model.free is None else change.mul_(model.free), move.trial.eps):
-                return move, _next_radius(model, radius, move)
+            change = change if model.free is None else change.mul_(model.free)
+            if model.metric.learn(move.step, change, move.trial.eps, eager=isinstance(model, QuasiNewton)):
+                return move, _next_radius(radius, move)
         if 0 < move.predicted < negligible:
             return None
         radius = (SHRINKING if move.corrections else FollowingRule.SHRINK) * min(radius, move.length)
@@ -102,11 +102,10 @@ def _accepted(model: MeritModel, merit: PointMerit, radius: float, negligible: f
     return None
 
 
-def _next_radius(model: MeritModel, radius: float, move: _Move) -> float:
+def _next_radius(radius: float, move: _Move) -> float:
     if move.corrections and move.ratio >= GOOD:
         return max(radius, GROWTH[move.corrections - 1] * move.length)
-    headroom = HEADROOM if isinstance(model, QuasiNewton) else 0
-    return max(FollowingRule().after_acceptance(radius, move.length, move.ratio), headroom * move.length)
+    return FollowingRule().after_acceptance(radius, move.length, move.ratio)
 
 
 def _try(direction: Direction, radius: float, model: MeritModel, merit: PointMerit) -> _Move | None:

@@ -78,8 +78,11 @@ class Metric:
             return self.secants.solve(vectors, initial)
         return self.secants.solve(vectors * free, initial).mul_(free)
 
-    def learn(self, step: Tensor, change: Tensor, eps: float) -> bool:
-        """Take in a step and the gradient's change over it. False if that is not finite."""
+    def learn(self, step: Tensor, change: Tensor, eps: float, *, eager: bool) -> bool:
+        """Take in a step and the gradient's change over it. False if that is not finite.
+
+        The curvature changes fastest at the start. `eager` follows that, for moves that have no other model of it.
+        """
         pair = torch.stack([step, change])
         (square, curvature), (_, change_square) = to_host_together(pair @ pair.T)[0].tolist()
         if not max(RESOLVED * eps * (square * change_square) ** 0.5, 1 / EXTREME) < curvature < EXTREME:
@@ -87,16 +90,16 @@ class Metric:
             return bool(change.isfinite().all())
         self.secants.add(step, change, curvature)
         self.samples += 1
-        self._update_whitening()
+        early = 2 ** ((self.samples - 1) // (2 * REFRESHES)).bit_length()
+        self._update_whitening(min(early, LONGEST_WAIT) if eager else LONGEST_WAIT)
         return True
 
-    def _update_whitening(self) -> None:
-        """The curvature changes fastest at the start, in size too. So factorisations begin often, and samples count alike.
+    def _update_whitening(self, period: int) -> None:
+        """Samples are given one length in the metric, or those from a stiffer past would outweigh the recent ones.
 
         Long pairs are too few to wait for the next factorisation, so every other one is sampled at once, as it is.
         """
         pairs, whitening, coupled = self.secants, self.whitening, bool(self.whitening.biased)
-        period = min(LONGEST_WAIT, 2 ** ((self.samples - 1) // (2 * REFRESHES)).bit_length())
         due = self.samples % period == 0
         if self.is_long and self.samples % 2:
             whitening = whitening.sampled(pairs.newest()[None], FORGETTING)
