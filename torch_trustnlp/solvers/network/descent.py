@@ -115,7 +115,7 @@ def _try(direction: Direction, radius: float, model: MeritModel, merit: PointMer
     """
     point, parameters, vector = model.point, model.point.parameters, direction.vector
     full = parameters.length(vector)
-    share = (radius / full).clamp_(max=min(direction.reach, torch.finfo(full.dtype).max))
+    share = torch.div(radius, full).clamp_(max=min(direction.reach, torch.finfo(full.dtype).max))
     trial = point.moved_to(parameters.project(torch.addcmul(point.x, vector, share)))
     step = trial.x - point.x
     t, length, slope = map(float, trial.fetch(share, full, model.gradient @ step))

@@ -95,7 +95,7 @@ class Metric:
         return True
 
     def _update_whitening(self, period: int) -> None:
-        """Samples are given one length in the metric, or those from a stiffer past would outweigh the recent ones.
+        """Samples are given one length, or those from a stiffer past would outweigh the recent ones.
 
         Long pairs are too few to wait for the next factorisation, so every other one is sampled at once, as it is.
         """
@@ -105,8 +105,8 @@ class Metric:
             whitening = whitening.sampled(pairs.newest()[None], FORGETTING)
         elif due and not self.is_long:
             changes = pairs.latest(period)
-            sizes = torch.linalg.vecdot(whitening(changes.clone()), changes)
-            whitening = whitening.sampled(changes.mul_(sizes.rsqrt_()[:, None]), FORGETTING, coupled=coupled)
+            changes /= torch.linalg.vector_norm(changes, dim=1, keepdim=True)
+            whitening = whitening.sampled(changes, FORGETTING, coupled=coupled)
         power = LONG_POWER if self.is_long else COUPLED_POWER if coupled else POWER
         self.whitening = whitening.factorised(power, DAMPING) if due else whitening
 
