@@ -126,6 +126,18 @@ def test_secants_match_the_bfgs_recursion_and_a_copy_survives_an_addition():
         torch.testing.assert_close(memory.solve(steps, torch.clone), steps @ inverse)
 
 
+def test_the_latest_changes_are_a_copy_of_those_still_in_the_ring():
+    steps, secants = torch.eye(5), Secants.empty(3, torch.zeros(5))
+    for step in steps:
+        secants.add(step, step, 1.0)
+    secants.latest(1).zero_()
+    assert secants.latest(2).equal(steps[[4, 3]])
+    assert secants.latest(8).equal(steps[[4, 3, 2]])
+    secants.clear()
+    secants.add(steps[0], steps[0], 1.0)
+    assert secants.latest(8).equal(steps[:1])
+
+
 def test_whitening_lowers_the_condition_of_a_kronecker_hessian():
     left, right = torch.logspace(0, 1, 4), torch.logspace(0, 1, 5)
     hessian, whitening = torch.outer(left, right).flatten(), Whitening([(4, 5)])
