@@ -76,7 +76,7 @@ class Batching:
     """Whether vmap can batch the backward pass. Written by `Differentiator`."""
 
     works: bool = True
-    checked: int = 0
+    checked: int = 0  # the kinds of product, as bits. The count in older checkpoints, at most 2, reads as such
 
 
 @dataclass

@@ -27,6 +27,7 @@ Product = Callable[[Tensor], Tensor]
 BATCH_BYTES = 2**26  # beyond this a batched pull leaves the cache and is no faster than a loop
 SMALLEST_BATCH = 3  # on a small graph, a batched pull costs as much as three plain ones
 WRONG = 0.05  # of the terms: far above the rounding of half precision, and far below a wrong rule
+PULL, HESSIAN, PUSH = 1, 2, 4  # the kinds of product, as bits: each runs other operations
 
 
 class NoSecondDerivativeError(Exception):
@@ -42,6 +43,7 @@ class Differentiator:
         self.at_trial = False  # whether the parameters hold another point than the step's first
         self.twice = False  # whether this step has asked for a Hessian
         self.connected: bool | None = None  # whether any of this step's pulls has reached a parameter
+        self._kind = PULL  # of the product that is being batched
 
     def begin_step(self, ledger: Ledger) -> None:
         self.ledger, self.clock, self.at_trial, self.twice, self.connected = ledger, Clock(), False, False, None
@@ -74,7 +76,8 @@ class Differentiator:
     def hessian(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Product:
         """The derivative of `pull`, as a product. Cotangents may themselves depend on the parameters."""
         self.twice, gradient = True, self._differentiable_pull(outputs, cotangents)
-        return lambda v: self.ranks.mean(self.parameters.flatten(self._second(gradient, self.parameters.tensors, v)))
+        tensors = self.parameters.tensors
+        return lambda v: self.ranks.mean(self.parameters.flatten(self._second(HESSIAN, gradient, tensors, v)))
 
     def pusher(self, output: Tensor) -> Product:
         """The product Jv. J'u is linear in u, so differentiating it by u needs no forward-mode rule."""
@@ -82,7 +85,7 @@ class Differentiator:
         pulled = self._differentiable_pull([output], [dummy])
 
         def push(direction: Tensor) -> Tensor:
-            (tangent,) = self._second(pulled, [dummy], direction)
+            (tangent,) = self._second(PUSH, pulled, [dummy], direction)
             return torch.zeros_like(output) if tangent is None else tangent
 
         return push
@@ -93,7 +96,7 @@ class Differentiator:
         gradient = self._differentiable_pull(outputs, [*cotangents[:-1], leaf])
 
         def product(direction: Tensor) -> Tensor:
-            *parts, tangent = self._second(gradient, [*self.parameters.tensors, leaf], direction)
+            *parts, tangent = self._second(HESSIAN | PUSH, gradient, [*self.parameters.tensors, leaf], direction)
             bent = self.ranks.mean(self.parameters.flatten(parts))
             return torch.cat([bent, torch.zeros_like(leaf) if tangent is None else tangent])
 
@@ -129,6 +132,7 @@ class Differentiator:
         return torch.stack(rows)
 
     def _batched(self, product: Product, vectors: Tensor) -> Tensor | None:
+        self._kind = PULL
         try:
             with QUIET_BATCHING:
                 rows: Tensor = torch.func.vmap(product)(vectors)
@@ -140,7 +144,7 @@ class Differentiator:
                 return None
             reason = first_line(error)
         else:
-            if self.ledger.batching.checked >= 2 or self._agrees(product, vectors, rows):
+            if not self._kind & ~self.ledger.batching.checked or self._agrees(product, vectors, rows):
                 return rows
             reason = "its batched backward pass gives other numbers"
         self.ledger.batching.works = False
@@ -152,8 +156,8 @@ class Differentiator:
         return None
 
     def _agrees(self, product: Product, vectors: Tensor, rows: Tensor) -> bool:
-        """Some batching rules are wrong without a word, so a run's first Jacobian and Hessian are checked."""
-        self.ledger.batching.checked += 1
+        """Some batching rules are wrong without a word, so a run's first batch of each kind is checked."""
+        self.ledger.batching.checked |= self._kind
         mix = irregular(len(rows), rows)
         error = norm(mix @ rows - product(mix.to(vectors.dtype) @ vectors))
         return not error > WRONG * norm(mix.abs() @ rows.abs())
@@ -168,7 +172,8 @@ class Differentiator:
             self._grad(outputs, tensors, cotangents)  # an error in the first derivative surfaces here
             raise NoSecondDerivativeError(first_line(error)) from error
 
-    def _second(self, pulled: Tensor, inputs: Sequence[Tensor], direction: Tensor) -> Sequence[Tensor | None]:
+    def _second(self, kind: int, pulled: Tensor, inputs: list[Tensor], direction: Tensor) -> Sequence[Tensor | None]:
+        self._kind = kind
         try:
             return self._grad([pulled], inputs, [direction])
         except RuntimeError as error:
