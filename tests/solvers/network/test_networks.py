@@ -134,8 +134,8 @@ def test_a_relu_network_ends_by_itself_with_a_true_message():
     assert result.status is Status.STALLED
     assert "feasible, and the objective has stopped improving" in result.message
     assert result.violation <= 1e-5
-    later = [record.objective for record in result.history if record.evaluations > 0.7 * result.evaluations]
-    assert later[0] - result.objective < 0.01 * result.objective
+    earlier = [record.objective for record in result.history if record.evaluations <= 0.7 * result.evaluations]
+    assert earlier[-1] - result.objective < 0.01 * result.objective
 
 
 @pytest.mark.parametrize("recurrent", [False, True])
