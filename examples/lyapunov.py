@@ -11,8 +11,10 @@ from torch import Tensor, nn
 
 from torch_trustnlp import TrustRegionNLP, for_all
 
-REACH, RATE, FRICTION = 2.0, 0.5, 0.1
+REACH, RATE, FRICTION, TOLERANCE = 2.0, 0.5, 0.1, 1e-5
 SLACK = 1e-3  # at the origin nothing can fall, so a strict inequality needs a little room there
+TRAINED_RATE = 1.001 * RATE  # where the function is large, float32 rounds it by more than the tolerance
+ATTEMPTS = 5  # the search that ends a run may find a state that fails, and the run then goes on
 
 
 class Pendulum(nn.Module):
@@ -35,11 +37,11 @@ class Pendulum(nn.Module):
         """Zero at the origin and positive elsewhere, by construction."""
         return self.features(states).square().sum(1) + states.square().sum(1) + states.prod(1)
 
-    def shortfall(self, states: Tensor) -> Tensor:
+    def shortfall(self, states: Tensor, rate: float = TRAINED_RATE) -> Tensor:
         """Positive where the function falls too slowly."""
         values = self.lyapunov(states)
         (slopes,) = torch.autograd.grad(values.sum(), states, create_graph=True)
-        return (slopes * self.flow(states)).sum(1) + RATE * values - SLACK
+        return (slopes * self.flow(states)).sum(1) + rate * values - SLACK
 
 
 def train(everywhere: bool, samples: Tensor, steps: int) -> Pendulum:
@@ -52,7 +54,12 @@ def train(everywhere: bool, samples: Tensor, steps: int) -> Pendulum:
             return loss, None, {"shortfall": for_all(model.shortfall, -corner, corner)}
         return loss, None, {"shortfall": model.shortfall(samples.clone().requires_grad_())}
 
-    print(TrustRegionNLP(model.parameters()).solve(closure, max_iter=steps, restore_best=True), end="\n\n")
+    optimizer = TrustRegionNLP(model.parameters())
+    for _ in range(ATTEMPTS):
+        result = optimizer.solve(closure, max_iter=steps, restore_best=True)
+        if result.violation <= TOLERANCE:
+            break
+    print(result, end="\n\n")
     return model
 
 
@@ -65,9 +72,9 @@ def main(argv: list[str] | None = None) -> dict:
     figures = {}
     for axes, rule in zip(panels, ("on 100 states", "on the whole box"), strict=True):
         model = train(rule == "on the whole box", samples, 16 if args.quick else 48)
-        parts = model.lyapunov(grid), model.shortfall(grid), *model.flow(grid).T
+        parts = model.lyapunov(grid), model.shortfall(grid, RATE), *model.flow(grid).T
         values, shortfall, *flow = (part.detach().cpu().view(len(side), -1).T.double().numpy() for part in parts)
-        figures[rule], fails = shortfall.max(), shortfall > 1e-5
+        figures[rule], fails = shortfall.max(), shortfall > TOLERANCE
         print(f"{rule}: the largest shortfall on a fine grid is {figures[rule]:.2g}\n")
 
         line = torch.linspace(-REACH, REACH, len(side), dtype=torch.float64).numpy()
