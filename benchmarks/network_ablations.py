@@ -16,6 +16,7 @@ from unittest.mock import patch
 import torch
 
 from torch_trustnlp import Record, TrustRegionNLP
+from torch_trustnlp.solvers.network.metric import Metric
 from torch_trustnlp.solvers.network.restoration import Restoration
 
 from .harness import command_line, prepare
@@ -25,10 +26,11 @@ from .zoo import TOLERANCE
 PASSES, PATIENCE = 600, 3
 TIE = 1.005  # an objective within this factor of the mark is as good
 NETWORK = "torch_trustnlp.solvers.network"
-RESTORE = Restoration.restore
+RESTORE, LEARN = Restoration.restore, Metric.learn
 # What is left out, and the values that do it.
 ABLATIONS = {
     "Kronecker factors": {f"{NETWORK}.metric.Whitening.factorised": lambda whitening, *_: whitening},
+    "Early refreshes": {f"{NETWORK}.metric.Metric.learn": lambda *given, eager: LEARN(*given, eager=False)},
     "Layers as one matrix": {f"{NETWORK}.metric.is_differential": lambda point: True},
     "Rounded kinks": {f"{NETWORK}.kinks.FIRST_WIDTH": 0.0},
     "Sizes measured again": {f"{NETWORK}.state.LONG_STEP": math.inf},
