@@ -3,10 +3,7 @@
 import pytest
 import torch
 
-from torch_trustnlp import TrustRegionNLP
-from torch_trustnlp.closure.ranks import Ranks
-from torch_trustnlp.problem.parameters import Parameters
-from torch_trustnlp.problem.problem import Problem
+from tests.support.evaluator import evaluator
 
 
 class Misbatched(torch.autograd.Function):
@@ -43,16 +40,12 @@ FAULTS = {"pushes": (9, 2), "Hessian": (2, 9)}
 
 @pytest.mark.parametrize(("sound", "faulty"), [("pulls", "pushes"), ("pulls", "Hessian"), ("pushes", "Hessian")])
 def test_sound_batches_of_one_kind_do_not_vouch_for_another(sound, faulty):
-    x, (in_loss, in_rows) = X.clone().requires_grad_(), FAULTS[faulty]
-    parameters = Parameters(TrustRegionNLP([x]).param_groups)
-
-    def closure():
-        return Misbatched.apply(x, in_loss).pow(4).sum(), Misbatched.apply(x, in_rows) ** 3, None
-
-    problem = Problem(closure, parameters, Ranks(None, x.device), 2**30)
-    problem.begin_step(problem.ledger)
+    in_loss, in_rows = FAULTS[faulty]
+    problem = evaluator(
+        lambda x: (Misbatched.apply(x, in_loss).pow(4).sum(), Misbatched.apply(x, in_rows) ** 3, None), X
+    )
     with problem.effects.step():
-        point = problem.evaluate(parameters.read())
+        point = problem.evaluate(problem.loaded)
         for name in (sound, sound, faulty):
             assert problem.ledger.batching.works
             expected, product = PRODUCTS[name]

@@ -3,20 +3,9 @@
 import numpy as np
 import torch
 
+from tests.support.evaluator import evaluator
 from torch_trustnlp import TrustRegionNLP, minimize
-from torch_trustnlp.closure.ledger import Ledger
-from torch_trustnlp.closure.ranks import Ranks
-from torch_trustnlp.problem.parameters import Parameters
-from torch_trustnlp.problem.problem import Problem
 from torch_trustnlp.problem.sparsity import differentiate, find_pattern
-
-
-def evaluator(fun, x):
-    x = x.clone().requires_grad_()
-    parameters = Parameters([{"params": [x], "lr": 1.0, "lower": None, "upper": None}])
-    problem = Problem(lambda: fun(x), parameters, Ranks(None, x.device), 2**30)
-    problem.begin_step(Ledger())
-    return problem
 
 
 def assert_exact(point, pattern):
