@@ -123,11 +123,11 @@ class Whitening:
         return [part.view(*batch, *shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def _orders(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        return _orders(tuple(self.shapes), self.biased, like.device)
+        return _joining_orders(tuple(self.shapes), self.biased, like.device)
 
 
 @lru_cache(maxsize=4)
-def _orders(
+def _joining_orders(
     shapes: tuple[tuple[int, ...], ...], biased: tuple[int, ...], device: torch.device
 ) -> tuple[Tensor, Tensor]:
     """The permutation that puts each bias behind its row of weights, and its inverse: one kernel for all layers."""

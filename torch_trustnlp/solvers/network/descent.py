@@ -111,7 +111,8 @@ def _next_radius(radius: float, move: _Move) -> float:
 def _try(direction: Direction, radius: float, model: MeritModel, merit: PointMerit) -> _Move | None:
     """Evaluate the direction, cut to the region and projected on the bounds. None if that does not move x.
 
-    Its length stays on the device until the trial's values are fetched, which saves a wait.
+    Its length stays on the device until the trial's values are fetched, which saves a wait. `torch.div` saves a
+    kernel over the operator.
     """
     point, parameters, vector = model.point, model.point.parameters, direction.vector
     full = parameters.length(vector)
