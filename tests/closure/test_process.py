@@ -351,3 +351,20 @@ def test_a_bound_changed_in_place_holds_from_the_next_step(kind):
     for limit[0] in (1.0, 0.5):
         optimizer.solve(lambda: (x - 3).square().sum())
         assert x.tolist() == [limit[0], 1]
+
+
+@pytest.mark.parametrize("mode", [*ROUTES, "gauss-newton", "paper"])
+def test_a_run_goes_on_where_subnormal_numbers_are_flushed_to_zero(mode, steps_for):
+    def run():
+        torch.set_flush_denormal(True)  # for this thread alone
+        fit = Fit(mode, dtype=torch.float32)
+
+        def closure():
+            loss, _, g = fit.closure()
+            return loss, None, g
+
+        return [fit.optimizer.step(closure).item() for _ in range(steps_for(mode, 24))]
+
+    with ThreadPoolExecutor(1) as pool:
+        losses = pool.submit(run).result()
+    assert losses[-1] < losses[0]

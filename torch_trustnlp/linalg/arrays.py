@@ -17,6 +17,7 @@ Array = NDArray[Any]
 Vector = TypeVar("Vector", Array, Tensor)
 
 EPS = float(np.finfo(np.float64).eps)
+TINY = float(np.finfo(np.float64).tiny)  # in place of a divisor of 0. `set_flush_denormal` makes any less 0 again
 MAPPED_BYTES = 2**25  # glibc never keeps a freed block of this size for reuse
 ALIGNMENT = 64  # bytes, as of torch's own tensors: the order of a sum may depend on it
 # Rounding errors that a result may have gathered: in a long sum of any order, and in the solution of a linear system.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...linalg.arrays import Array, norm, upload
+from ...linalg.arrays import TINY, Array, norm, upload
 from ...problem.problem import Point
 from ...problem.sample_rows import is_differential
 
@@ -27,7 +27,6 @@ DATA_FIRST = 10.0  # boundary values outweigh an equation by this much: it only 
 LOSS = 0.05  # the share of the tangential step's gain that feasibility should cost
 LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
 LARGEST_CHANGE = 4.0  # in one step, as for a radius. It may fall by the square, since the gain falls fast at first
-TINY = 1e-300  # stands for a gain of zero in a quotient
 FAST = 0.3  # residuals that shrink to this share in one step need no higher penalty
 
 
@@ -52,7 +51,7 @@ def factor(penalty: float, residuals: Array, previous: Array | None, account: Ac
     previous = residuals if previous is None or not previous.any() else previous
     persisting = max(0.0, float(residuals @ previous)) / (norm(previous) or 1.0)
     gain = max(account.gain, account.noise, TINY)
-    lag = LAG * penalty * persisting**2 / (account.last_gain or math.ulp(0))
+    lag = LAG * penalty * persisting**2 / (account.last_gain or TINY)
     lost = (account.loss - penalty * norm(residuals) ** 2) / gain  # the penalty's own part is no reason for more
     least, most = max(lag, lost), max(lag, (account.loss + account.gap) / gain)
     if least > LOSS and not (persisting <= FAST * norm(previous) and lost <= FAST):

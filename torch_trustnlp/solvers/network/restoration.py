@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from ...linalg.arrays import Array, largest, norm, upload
+from ...linalg.arrays import TINY, Array, largest, norm, upload
 from ...problem.problem import Point, free_variables
 from ..shared.normal import conjugate_normal_step
 from .models import Inverse
@@ -86,7 +86,7 @@ class Restoration:
             if (abs(self.violations(point)) <= self.limits / 2).all() and not pressing.any():
                 break
             former, trial = point, self._trial(point, search, pressing, FIRST_SHARE if count == 0 else 1)
-            left = self.distance(trial) / (self.distance(point) or math.ulp(0))
+            left = self.distance(trial) / (self.distance(point) or TINY)
             if search.in_model and count == 0 and too_dear(trial):
                 self._measure(point, search, None)  # where a model is flat its steps may be very long
             elif trial is not point and left < (1 if split else DETOUR):

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.arrays import Array
+from ...linalg.arrays import TINY, Array
 
 WEIGHT = 0.1  # of the newest batch, as in the usual momentum of 0.9: a row cannot answer faster than that
-TINY = np.finfo(float).tiny
 
 
 class Averages(NamedTuple):

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.arrays import Array
-from .averages import TINY, WEIGHT, Averages
+from ...linalg.arrays import TINY, Array
+from .averages import WEIGHT, Averages
 from .tracked_rows import TrackedRows
 
 RATE = WEIGHT / 2  # slower than the averages and the momentum through which it acts, or the loop would ring
