@@ -44,7 +44,7 @@ ABLATIONS = {
         f"{NETWORK}.restoration.Restoration.restore": lambda self, point, _, *rest: RESTORE(self, point, None, *rest)
     },
     "Rows by sample": {f"{NETWORK}.state.find_samples": lambda point, vector: None},
-    "Aiming inside": {f"{NETWORK}.restoration.OVERSHOOT": 0},
+    "Aiming inside": {f"{NETWORK}.restoration.INSIDE": 0},
     "Cuts": {f"{NETWORK}.rows.CUTS": 0},
     "Corrections": {f"{NETWORK}.restoration.CORRECTIONS": 0},
 }

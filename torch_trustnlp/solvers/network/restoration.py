@@ -23,9 +23,7 @@ LEAST_DAMPING = 1e-14  # keeps the Gram matrix of dependent rows definite in flo
 CORRECTIONS, MENDING = 5, 0.7  # in a round, for as long as each leaves at most this share
 FAST = 0.3  # gradients are kept for as long as a round leaves at most this share of the violation
 HOPELESS = 0.97  # a heavily damped round that leaves this share shows a point too far away
-OVERSHOOT = 0.1  # inequalities aim this share of the violation inside, and twice as far after each slow round
-LEFT_OVER = 3  # and this many times the share that a fast round left: its gradients are ever less true
-FIRST_SHARE = 0.1  # of the aim, in the first round: its violation is the largest, and so is the cost of going inside
+INSIDE = 3  # a round misses by about the share that the last one left. Inequalities aim inside by so many times that
 PULLED_EQUALITIES, PULLED_INEQUALITIES = 128, 32  # the most that are worth storing
 SAMPLED_EQUALITIES, SAMPLED_INEQUALITIES = 512, 128  # the same, where many rows share a pass
 FEW_PULLS = 8  # cost less than half a round of moves
@@ -43,7 +41,7 @@ class _Search:
     taken_at: Point | None = None
     stale: bool = True  # whether the rows should be taken anew
     caution: float = 1.0  # scales the damping
-    overshoot: float = OVERSHOOT
+    aim: float = 0.0  # how far inside, as a share of the worst violation
 
     @property
     def in_model(self) -> bool:
@@ -85,21 +83,19 @@ class Restoration:
         for count in range(ROUNDS if split else ROUNDS // 2):
             if (abs(self.violations(point)) <= self.limits / 2).all() and not pressing.any():
                 break
-            former, trial = point, self._trial(point, search, pressing, FIRST_SHARE if count == 0 else 1)
-            left = self.distance(trial) / (self.distance(point) or TINY)
+            former, trial = point, self._trial(point, search, pressing)
+            to_go = np.where(pressing > 0, point.host_constraints, self.violations(point)) / self.sizes
+            left = self.distance(trial) / (norm(to_go) or TINY)
             if search.in_model and count == 0 and too_dear(trial):
                 self._measure(point, search, None)  # where a model is flat its steps may be very long
             elif trial is not point and left < (1 if split else DETOUR):
                 point, search.stale, hopeless = trial, left > FAST, left > HOPELESS and search.caution > HEAVY
-                aim = 2 * search.overshoot if search.stale else max(search.overshoot, LEFT_OVER * left)
-                search.caution, search.overshoot = search.caution / 2, min(1.0, aim)
+                search.caution, search.aim = search.caution / 2, min(1.0, INSIDE * left)
                 if too_dear(point) or hopeless or (search.stale and self.holds(point)):
                     break
-            elif pressing.any():
-                point = trial if trial.finite and trial.objective < point.objective else point
-            elif self.holds(point) or not self._try_otherwise(point, search):
+            elif not pressing.any() and (self.holds(point) or not self._try_otherwise(point, search)):
                 break
-            search.stale, pressing = search.stale and not pressing.any(), 0 * pressing
+            pressing = 0 * pressing
             if former is not point:
                 former.release()
             del trial
@@ -115,16 +111,16 @@ class Restoration:
         elif search.in_model and inverse is not None and (not split or inverse.free is not None):
             self._measure(point, search, None)
         else:
-            search.caution, search.overshoot = CAUTION * max(search.caution, 0 if split else 1), OVERSHOOT
+            search.caution, search.aim = CAUTION * max(search.caution, 0 if split else 1), 0.0
         return True
 
-    def _trial(self, point: Point, search: _Search, pressing: Array, share: float) -> Point:
-        """The end of one normal step, or `point` if there is none. It aims inside by this `share` of the usual."""
+    def _trial(self, point: Point, search: _Search, pressing: Array) -> Point:
+        """The end of one normal step, or `point` if there is none."""
         values, distance, split = point.host_constraints, self.distance(point), point.layout.equalities
-        targets = values + self._margins(point, share * search.overshoot)
+        margins = np.append(np.zeros(split), search.aim * self._worst(point) * self.sizes[split:])
         if (index := self._working_set(point, pressing)) is None:
             weights, search.taken_at = upload(1 / self.sizes, point.constraints), point
-            step = conjugate_normal_step(point.recorded(), upload(targets, weights), weights)
+            step = conjugate_normal_step(point.recorded(), upload(values + margins, weights), weights)
             return _moved(point, self._bounded(point, step / math.sqrt(max(1.0, search.caution))))
         rows = search.rows
         if rows is None or (search.taken_at is not point and (search.stale or rows.lacks(index[values[index] > 0]))):
@@ -135,7 +131,8 @@ class Restoration:
             self._measure(point, search, search.inverse)
         reach = min(1.0, distance / max(1.0, self.extent)) ** 2
         damping = max(point.eps, LEAST_DAMPING, search.caution * reach if split else (search.caution - 1) / HEAVY)
-        trial = _moved(point, self._bounded(point, rows.step(targets[rows.index], pressing[rows.index], damping)))
+        falls = values[rows.index] + rows.steepness(values) * margins[rows.index]
+        trial = _moved(point, self._bounded(point, rows.step(falls, pressing[rows.index], damping)))
         if split and trial is not point and self.distance(trial) > FAST * distance:
             return self._corrected(trial, rows, HEAVY * damping)
         return trial
@@ -161,12 +158,6 @@ class Restoration:
 
     def _worst(self, point: Point) -> float:
         return float((point.host_constraints / self.sizes)[point.layout.equalities :].max(initial=0))
-
-    def _margins(self, point: Point, overshoot: float) -> Array:
-        """How far inside each row aims, so that curvature cannot undo the step."""
-        margins = overshoot * self._worst(point) * self.sizes
-        margins[: point.layout.equalities] = 0
-        return margins
 
     def _working_set(self, point: Point, multipliers: Array) -> Array | None:
         """All equalities, and the inequalities that are nearer to their boundary than the worst is beyond it."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg.arrays import Array, to_host, upload
+from ...linalg.arrays import TINY, Array, to_host, upload
 from ...linalg.spaces import complementary
 from ...problem.problem import Point
 from ...problem.sample_rows import agrees, sample_rows
@@ -58,6 +58,11 @@ class StoredRows:
         gram = to_host(images.double() @ self._rows.double().T if wide else images @ self._rows.T)
         # Dependent rows leave the definiteness to rounding. The metric's is far above eps, and shows as asymmetry.
         self._gram = (gram + gram.T) / 2 + np.diag(2 * np.linalg.norm(gram - gram.T, axis=1))
+
+    def steepness(self, values: Array) -> Array:
+        """Each row's slope over that of the worst, up to 1. A flat row would need a leap to get as far inside."""
+        slopes = np.sqrt(self._gram.diagonal()[: len(self.index)].clip(min=TINY))
+        return np.asarray(np.minimum(1, slopes / slopes[np.argmax(values[self.index] / self._sizes)]))
 
     def step(self, falls: Array, multipliers: Array, damping: float) -> Tensor | None:
         """Lower the rows by `falls`; inequalities by at least that, unless their `multipliers` would turn negative."""
