@@ -28,8 +28,7 @@ ACCURATE = 0.9  # a ratio that leaves a correction little to gain
 GROWTH, SHRINKING = (2.0, 1.4, 1.2, 1.1, 1.0, 1.0), 0.6  # the first by the number of corrections that it took
 UNRESOLVED = 10  # times the noise: below this, slopes measure a decrease better than values do
 SOLVED = 1e-4  # a move that gains this share of all before it ends the step
-LAGGING = 0.1  # two in a row that gain this share of the strain end the round: new multipliers are worth more
-LEAST_MOVES = 3  # before either is judged, since the first after new multipliers are short
+LEAST_MOVES = 3  # before that is judged, since the first after new multipliers are short
 
 
 class Descended(NamedTuple):
@@ -66,7 +65,7 @@ def descend(
     stop: Callable[[Point], bool],
 ) -> Descended:
     """Lower the merit function by up to so many accepted `moves`, each within a trust region. `metric` learns them."""
-    point, gain, count, last = start, 0.0, 0, 0.0
+    point, gain, count = start, 0.0, 0
     while True:
         gradient = merit.gradient(point)
         model = build(point, merit.penalties(point), gradient, free_variables(point, gradient), metric)
@@ -76,10 +75,8 @@ def descend(
             return Descended(point, model.inverse(), model.trace(), gain, radius, count)
         move, radius = found
         point, gain, count = move.trial, gain + move.actual, count + 1
-        strain, pace, last = merit.strain(point), max(move.actual, last), move.actual
-        lagging = pace < LAGGING * strain and strain > SOLVED * abs(point.objective)
         solved = (move.actual < SOLVED * gain and count >= LEAST_MOVES) or stop(point)
-        if solved or count >= moves or (lagging and count >= LEAST_MOVES):
+        if solved or count >= moves:
             return Descended(point, model.inverse(), model.trace(), gain, radius, count, solved)
         del found, move, model
 

@@ -17,7 +17,6 @@ from .models import Penalties
 class _Weighed(NamedTuple):
     rows: Merit[Array]
     value: float
-    strain: float
     penalties: Penalties
 
 
@@ -32,10 +31,6 @@ class PointMerit:
 
     def penalties(self, point: Point) -> Penalties:
         return self._weighed(point).penalties
-
-    def strain(self, point: Point) -> float:
-        """What a first-order update of the multipliers would add to the merit function."""
-        return self._weighed(point).strain
 
     def gradient(self, point: Point) -> Tensor:
         """One backward pass, kept with the point for as long as the slopes are the same."""
@@ -61,8 +56,6 @@ class PointMerit:
         kept: _Weighed | None = point.memo.get("weighed")
         if kept is None or kept.rows is not self.rows:
             rows, values = self.rows, point.host_constraints
-            residuals = rows.residuals(values)
             penalties = Penalties(rows.estimate(values), rows.penalties * (values > rows.floor))
-            strain = float(residuals @ (rows.penalties * residuals))
-            kept = point.memo["weighed"] = _Weighed(rows, point.objective + rows.terms(values), strain, penalties)
+            kept = point.memo["weighed"] = _Weighed(rows, point.objective + rows.terms(values), penalties)
         return kept
