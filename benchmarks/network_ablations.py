@@ -36,7 +36,7 @@ ABLATIONS = {
     "Sizes measured again": {f"{NETWORK}.state.LONG_STEP": math.inf},
     "Several moves": {f"{NETWORK}.solver.MOVES": {"quasi-newton": 1, "gauss-newton": 1, "exact": 1}},
     "Further rounds": {f"{NETWORK}.solver.MOST_ROUNDS": 1},
-    "A penalty that follows the loss": {f"{NETWORK}.solver.factor": lambda *_: 1.0},
+    "A penalty that follows the loss": {f"{NETWORK}.solver.next_penalty": lambda penalty, *_: penalty},
     "A high first penalty from afar": {f"{NETWORK}.penalty.FAR": math.inf},
     "Waiting for the multipliers": {f"{NETWORK}.solver.NetworkSolver._is_premature": lambda *_: False},
     "Normal steps in the metric": {

@@ -42,11 +42,14 @@ class Account(NamedTuple):
     gap: float = 0.0  # between objective and merit function at its end: rows are off their limits despite a multiplier
 
 
-def factor(penalty: float, residuals: Array, previous: Array | None, account: Account) -> float:
-    """By which the penalty should change, given this step's and the last one's residuals as distances.
+def next_penalty(penalty: float, residuals: Array, previous: Array | None, account: Account, length: float) -> float:
+    """After a step of this `length`, given its and the last one's residuals as distances.
 
     Residuals that do not persist from one round to the next are the jitter of an unfinished minimisation. It holds
     about as much of the gain under any penalty, so it is a reason neither for a higher one nor against a lower one.
+
+    Penalties too low to be felt all act alike, so it neither falls through those while the rows are slack, nor climbs
+    through them once one binds.
     """
     previous = residuals if previous is None or not previous.any() else previous
     persisting = max(0.0, float(residuals @ previous)) / (norm(previous) or 1.0)
@@ -55,10 +58,16 @@ def factor(penalty: float, residuals: Array, previous: Array | None, account: Ac
     lost = (account.loss - penalty * norm(residuals) ** 2) / gain  # the penalty's own part is no reason for more
     least, most = max(lag, lost), max(lag, (account.loss + account.gap) / gain)
     if least > LOSS and not (persisting <= FAST * norm(previous) and lost <= FAST):
-        return min(math.sqrt(least / LOSS), LARGEST_CHANGE)
+        felt = _felt(min(account.loss, gain), norm(residuals))  # a normal step that leaps may lose any amount
+        return max(penalty * min(math.sqrt(least / LOSS), LARGEST_CHANGE), felt)
     if most < LOSS and account.gain > account.noise and account.ratio >= 0:  # a rejection never widens the region
-        return max(math.sqrt(most / LOSS), LARGEST_CHANGE**-2)
-    return 1.0
+        return max(penalty * max(math.sqrt(most / LOSS), LARGEST_CHANGE**-2), min(penalty, _felt(gain, length)))
+    return penalty
+
+
+def _felt(stake: float, distance: float) -> float:
+    """The least penalty under which a violation by this distance costs a share of what is at stake."""
+    return LOSS * stake / distance / distance if distance else 0.0
 
 
 def balanced(point: Point, trace: Tensor) -> float | None:

@@ -24,7 +24,7 @@ from .jacobians import Jacobians, suits_fit
 from .kinks import is_true, narrowed, rounded
 from .metric import Metric
 from .models import GaussNewtonProducts, Newton, QuasiNewton
-from .penalty import LARGEST_CHANGE, Account, balanced, factor
+from .penalty import LARGEST_CHANGE, Account, balanced, next_penalty
 from .progress import Progress
 from .restoration import Restoration
 from .state import FIRST_RADIUS, NetworkState, Pace
@@ -78,17 +78,18 @@ class NetworkSolver(Solver):
             return self._retreat(point, passes)
 
         end, account = self._merit_test(point, moved, restored, normal)  # Step 5
+        step = self._step(point, end, account.ratio, settled=account.gain <= account.noise)
         previous, residuals = state.pace.residuals, state.update_multipliers(moved.point)  # Step 4
-        change = factor(state.penalty, residuals, previous, account)  # Step 7
-        if change < 1 or (abs(residuals) * state.sizes > normal.bearable).any():
-            state.penalty *= change
+        penalty = next_penalty(state.penalty, residuals, previous, account, step.length * point.parameters.lr)  # Step 7
+        if penalty < state.penalty or (abs(residuals) * state.sizes > normal.bearable).any():
+            state.penalty = penalty
 
         state.samples, state.pace = normal.samples, state.pace._replace(passes=passes)
         state.progress = state.progress.after(passes, gained=account.gained)
         if account.ratio >= 0 and state.has_stale_sizes(point, end):
             state.measure_sizes(end.recorded())
         self._working = moved.point if account.ratio < 0 else None
-        return self._step(point, end, account.ratio, settled=account.gain <= account.noise)
+        return step
 
     def _tangential(self, point: Point, normal: Restoration) -> Descended | None:
         """With rounded kinks for as long as the true merit function falls with them. None if the moves run away."""
