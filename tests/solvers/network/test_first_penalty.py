@@ -68,3 +68,41 @@ def test_a_steep_start_does_not_make_later_points_look_optimal():
     result = TrustRegionNLP([offset, *model.parameters()]).solve(closure, max_iter=6)
     assert result.optimality > 1e-4
     assert result.hessian_products <= 4  # one closer look
+
+
+def smallest_fit(norm, depth, rows):
+    """A deep network starts on a plateau of its error, where the least pull of the norm is enough to switch it off."""
+    layers = [part for width in (2, *[16] * (depth - 1)) for part in (nn.Linear(width, 16), nn.Tanh())]
+    model, x = nn.Sequential(*layers, nn.Linear(16, 1)), 2 * torch.rand(100, 2) - 1
+    wanted = (3 * x[:, 0]).sin() * x[:, 1] + 0.5
+    return model, lambda: (sum(map(norm, model.parameters())) / 100, None, rows(model(x)[:, 0] - wanted))
+
+
+@pytest.mark.parametrize("norm", [lambda p: p.square().sum(), lambda p: p.abs().sum()], ids=["squares", "magnitudes"])
+@pytest.mark.parametrize("depth", [2, 3])
+@pytest.mark.parametrize(
+    "rows", [lambda e: e.square().mean() - 0.01, lambda e: torch.cat([e, -e]) - 0.2], ids=["mean", "each"]
+)
+def test_the_smallest_network_that_fits_learns_before_it_shrinks(norm, depth, rows):
+    model, closure = smallest_fit(norm, depth, rows)
+    first = closure()[0].item()
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=6, callback=lambda r: r.violation <= 1e-5)
+    assert result.violation <= 1e-5
+    assert min(record.objective for record in result.history) > first / 10
+
+
+def test_a_second_attempt_from_the_start_rounds_the_kinks_again():
+    """No weights give three inputs that are alike three different outputs."""
+    model, x = nn.Sequential(nn.Linear(2, 40), nn.ReLU(), nn.Linear(40, 1)), torch.ones(3, 2)
+    optimizer, widths = TrustRegionNLP(model.parameters(), matrix_free=True), []
+
+    def restarted(_):
+        state = optimizer.state_dict()["run"]["state"]
+        widths.append(state["width"])
+        return state["origin"] is None
+
+    def closure():
+        return model(x).square().mean(), model(x)[:, 0] - torch.arange(3.0), None
+
+    optimizer.solve(closure, max_iter=60, callback=restarted)
+    assert widths[-2] < widths[0] < widths[-1]

@@ -17,8 +17,10 @@ from ...problem.problem import Point
 from ...problem.sample_rows import is_differential
 
 # Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
-# that suits only itself: weight decay alone switches a network off for good.
-FIRST, FIRST_FAR = 0.05, 10.0
+# that suits only itself. One that only shrinks the weights would switch a network off for good, before the rows
+# have left the plateau on which it starts.
+FIRST, FIRST_FAR, FIRST_SHRINKING = 0.05, 10.0, 300.0
+INWARDS = 0.9  # of an objective's pull, entry by entry: 1 for any norm of the weights, and near 0 for a loss on data
 # What it may gain is about its value, as for any loss. A constant term could spoil that, so the guess stays within
 # these multiples of the linear gain, which is far too high on a steep start and too low on a plateau.
 LEAST_STAKES, MOST_STAKES = 0.02, 5.0
@@ -83,7 +85,14 @@ def balanced(point: Point, trace: Tensor) -> float | None:
 def first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Array) -> float:
     """For a loss with no squares to balance the rows against."""
     distance = norm(violations / sizes)
-    pull = norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
     linear = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
     stakes = min(max(abs(point.objective), LEAST_STAKES * linear), MOST_STAKES * linear)
+    if distance and point.layered and _shrinks(point.x, gradient):
+        return FIRST_SHRINKING * stakes / distance**2
+    pull = norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
     return (FIRST_FAR if distance**2 > FAR * pull else FIRST) * stakes / max(1.0, distance**2)
+
+
+def _shrinks(x: Tensor, gradient: Tensor) -> bool:
+    pulls = x * gradient
+    return bool(pulls.sum() > INWARDS * pulls.abs_().sum())

@@ -61,7 +61,7 @@ def start_afresh(state: NetworkState, point: Point, options: Options) -> None:
     """Where a jump has landed."""
     fresh = NetworkState.start(point, options, state.curvature)
     state.sizes, state.multipliers, state.metric = fresh.sizes, fresh.multipliers, fresh.metric
-    state.kkt, state.pace, state.radius = fresh.kkt, fresh.pace, fresh.radius
+    state.kkt, state.pace, state.radius, state.width = fresh.kkt, fresh.pace, fresh.radius, fresh.width
     state.penalty = fresh.penalty * AFTER_JUMP * EACH_RECOVERY**state.progress.recoveries
 
 
