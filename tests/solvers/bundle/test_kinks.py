@@ -59,9 +59,11 @@ def test_a_lasso_takes_a_few_evaluations_for_each_variable(size):
 
 @pytest.mark.parametrize("second", [-0.05, -0.06])
 def test_a_pole_is_no_kink(second):
+    """Within 1e-14 of it the slope of 0.2 is lost among terms of 1 / |x|, and autograd may return a gradient of 0."""
     result = minimize(lambda x: x[0] / x.norm() + (x - 1).square().sum() / 10, [-0.1, second], tol=1e-5, max_iter=160)
     assert result.x.norm() < 1e-4
-    assert not result.success
+    assert not result.success or result.x.norm() < 1e-14
+    assert "minimum on a kink" not in result.message
 
 
 def test_hundreds_of_absolute_values_at_once():
