@@ -1,10 +1,13 @@
 """The first penalty on a network, and the other scales that its start sets."""
 
+import math
+
 import pytest
 import torch
 from torch import nn
 
 from torch_trustnlp import TrustRegionNLP
+from torch_trustnlp.solvers.network import penalty
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
@@ -106,3 +109,19 @@ def test_a_second_attempt_from_the_start_rounds_the_kinks_again():
 
     optimizer.solve(closure, max_iter=60, callback=restarted)
     assert widths[-2] < widths[0] < widths[-1]
+
+
+def test_a_network_that_its_regulariser_has_switched_off_starts_again_at_once(monkeypatch):
+    """The norm stands for a regulariser that the start does not recognise. A search for a way out takes 400 more."""
+    monkeypatch.setattr(penalty, "INWARDS", math.inf)
+    model, closure = smallest_fit(lambda p: p.square().sum(), 3, lambda e: e.square().mean() - 0.01)
+    first, objectives = closure()[0].item(), []
+
+    def is_back(record):
+        objectives.append(record.objective)
+        return record.objective == pytest.approx(first)
+
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=40, callback=is_back)
+    assert min(objectives) < first / 10
+    assert objectives[-1] == pytest.approx(first)
+    assert result.evaluations < 400

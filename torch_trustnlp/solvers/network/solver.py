@@ -63,6 +63,8 @@ class NetworkSolver(Solver):
         state, jump, self._jump = self.state, self._jump, None
         if jump is not None or state.progress.is_stuck or point.parameters.lr == 0:
             return jump
+        if recovery.is_switched_off(state, point) and (jump := recovery.restart(state, point, self._land_after_jump)):
+            return jump
         normal = state.restoration(point, self.options)
 
         if (moved := self._tangential(point, normal)) is None:  # Step 2b
