@@ -38,6 +38,7 @@ ABLATIONS = {
     "Further rounds": {f"{NETWORK}.solver.MOST_ROUNDS": 1},
     "A penalty that follows the loss": {f"{NETWORK}.solver.next_penalty": lambda penalty, *_: penalty},
     "A high first penalty from afar": {f"{NETWORK}.penalty.FAR": math.inf},
+    "A higher one for a norm": {f"{NETWORK}.penalty.INWARDS": math.inf},
     "Waiting for the multipliers": {f"{NETWORK}.solver.NetworkSolver._is_premature": lambda *_: False},
     "Normal steps in the metric": {
         f"{NETWORK}.restoration.Restoration.restore": lambda self, point, _, *rest: RESTORE(self, point, None, *rest)

@@ -125,3 +125,22 @@ def test_a_network_that_its_regulariser_has_switched_off_starts_again_at_once(mo
     assert min(objectives) < first / 10
     assert objectives[-1] == pytest.approx(first)
     assert result.evaluations < 400
+
+
+def test_a_new_adapter_under_weight_decay_is_not_taken_for_a_norm(monkeypatch):
+    """Its second matrix is 0, so the first feels nothing but the decay."""
+    model, x = nn.Sequential(nn.Linear(6, 4, bias=False), nn.Linear(4, 1, bias=False)), torch.randn(50, 6)
+    nn.init.zeros_(model[1].weight)
+
+    def closure():
+        loss = (model(x)[:, 0] - x[:, 0]).square().mean() + sum(p.square().sum() for p in model.parameters()) / 100
+        return loss, None, 0.1 - model(x[:1]).sum()
+
+    def first():
+        optimizer = TrustRegionNLP(model.parameters(), matrix_free=True, hessian="quasi-newton", lr=0)
+        optimizer.step(closure)
+        return optimizer.state_dict()["run"]["state"]["penalty"]
+
+    usual = first()
+    monkeypatch.setattr(penalty, "INWARDS", -1)
+    assert first() > 10 * usual

@@ -19,8 +19,8 @@ from ...problem.sample_rows import is_differential
 # Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
 # that suits only itself. One that only shrinks the weights would switch a network off for good, before the rows
 # have left the plateau on which it starts.
-FIRST, FIRST_FAR, FIRST_SHRINKING = 0.05, 10.0, 300.0
-INWARDS = 0.9  # of an objective's pull, entry by entry: 1 for any norm of the weights, and near 0 for a loss on data
+FIRST, FIRST_FAR, FIRST_NORM = 0.05, 10.0, 300.0
+INWARDS = 0.99  # the net share of an objective's gradient that pulls towards 0: all of a norm's, little of a loss's
 # What it may gain is about its value, as for any loss. A constant term could spoil that, so the guess stays within
 # these multiples of the linear gain, which is far too high on a steep start and too low on a plateau.
 LEAST_STAKES, MOST_STAKES = 0.02, 5.0
@@ -87,12 +87,12 @@ def first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Arra
     distance = norm(violations / sizes)
     linear = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
     stakes = min(max(abs(point.objective), LEAST_STAKES * linear), MOST_STAKES * linear)
-    if distance and point.layered and _shrinks(point.x, gradient):
-        return FIRST_SHRINKING * stakes / distance**2
+    if distance and point.layered and _is_norm(point.x, gradient):
+        return FIRST_NORM * stakes / distance**2
     pull = norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
     return (FIRST_FAR if distance**2 > FAR * pull else FIRST) * stakes / max(1.0, distance**2)
 
 
-def _shrinks(x: Tensor, gradient: Tensor) -> bool:
-    pulls = x * gradient
-    return bool(pulls.sum() > INWARDS * pulls.abs_().sum())
+def _is_norm(x: Tensor, gradient: Tensor) -> bool:
+    """Weights at 0, as in a new adapter, count against it: a loss on data may pull on those alone."""
+    return bool(x.sign() @ gradient > INWARDS * gradient.abs().sum())
