@@ -144,3 +144,19 @@ def test_a_new_adapter_under_weight_decay_is_not_taken_for_a_norm(monkeypatch):
     usual = first()
     monkeypatch.setattr(penalty, "INWARDS", -1)
     assert first() > 10 * usual
+
+
+def test_a_norm_gets_the_usual_penalty_from_a_start_that_all_but_holds():
+    """As where an earlier run ended. One that grew as the violation shrank would take many steps to fall again."""
+    model, x = nn.Sequential(nn.Linear(6, 40), nn.Tanh(), nn.Linear(40, 1)), torch.randn(50, 6)
+    start = model(x).mean().item()
+
+    def first(violation):
+        optimizer = TrustRegionNLP(model.parameters(), lr=0)
+        optimizer.step(
+            lambda: (sum(p.square().sum() for p in model.parameters()), None, model(x).mean() - start + violation)
+        )
+        return optimizer.state_dict()["run"]["state"]["penalty"]
+
+    assert first(1e-4) == pytest.approx(first(-1e-4))
+    assert first(1.0) > 100 * first(1e-4)

@@ -25,6 +25,7 @@ INWARDS = 0.99  # the net share of an objective's gradient that pulls towards 0:
 # these multiples of the linear gain, which is far too high on a steep start and too low on a plateau.
 LEAST_STAKES, MOST_STAKES = 0.02, 5.0
 FAR = 0.5  # the length of the Cauchy step on the violation, from which on a start is far outside
+UNTRAINED = 0.02  # a distance: from nearer, a step that switched the network off would end farther, and be rejected
 DATA_FIRST = 10.0  # boundary values outweigh an equation by this much: it only carries them inwards
 LOSS = 0.05  # the share of the tangential step's gain that feasibility should cost
 LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
@@ -87,7 +88,7 @@ def first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Arra
     distance = norm(violations / sizes)
     linear = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
     stakes = min(max(abs(point.objective), LEAST_STAKES * linear), MOST_STAKES * linear)
-    if distance and point.layered and _is_norm(point.x, gradient):
+    if distance > UNTRAINED and point.layered and _is_norm(point.x, gradient):
         return FIRST_NORM * stakes / distance**2
     pull = norm(point.gradient(upload(violations / sizes**2, point.constraints), objective=False)) if distance else 0.0
     return (FIRST_FAR if distance**2 > FAR * pull else FIRST) * stakes / max(1.0, distance**2)
