@@ -45,6 +45,7 @@ ABLATIONS = {
     },
     "Rows by sample": {f"{NETWORK}.state.find_samples": lambda point, vector: None},
     "Aiming inside": {f"{NETWORK}.restoration.INSIDE": 0},
+    "Cuts": {f"{NETWORK}.rows.CUTS": 0},
     "Corrections": {f"{NETWORK}.restoration.CORRECTIONS": 0},
 }
 

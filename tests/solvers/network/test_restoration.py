@@ -46,7 +46,7 @@ def test_a_feasible_point_is_kept_if_the_way_to_the_boundary_ends_far_beyond_it(
 def test_dependent_rows_get_a_step_from_a_metric_with_errors_of_its_own(error):
     matrix = torch.randn(40, 3, dtype=torch.float64) @ torch.randn(3, 50, dtype=torch.float64)
     falls = matrix @ torch.randn(50, dtype=torch.float64)
-    rows = StoredRows(np.arange(40), matrix.clone(), np.ones(40), 0)
+    rows = StoredRows(np.arange(40), matrix.clone(), np.ones(40), 0, None)
     rows.measure(lambda vectors: vectors + error * torch.randn_like(vectors) * (len(vectors) > 1))
     step = rows.step(falls.numpy(), np.zeros(40), 1e-14)
     assert (falls + matrix @ step).max() < 0.01 * falls.max()

@@ -18,7 +18,7 @@ from .rows import StoredRows, gradients
 ROUNDS = 60  # equalities along a curve are nearly dependent, and need this many from afar
 # Times the damping: after a failure, for a short step, and for next to none.
 CAUTION, HEAVY, HEAVIEST = 10, 1e2, 1e8
-DETOUR = 1.5  # across a kink, or with rows that were left out, the violation may rise by this much on its way down
+DETOUR = 1.5  # across a kink the violation may rise by this much, because the next round then has both sides
 LEAST_DAMPING = 1e-14  # keeps the Gram matrix of dependent rows definite in float64
 CORRECTIONS, MENDING = 5, 0.7  # in a round, for as long as each leaves at most this share
 FAST = 0.3  # gradients are kept for as long as a round leaves at most this share of the violation
@@ -124,8 +124,9 @@ class Restoration:
             return _moved(point, self._bounded(point, step / math.sqrt(max(1.0, search.caution))))
         rows = search.rows
         if rows is None or (search.taken_at is not point and (search.stale or rows.lacks(index[values[index] > 0]))):
+            cuts = None if rows is None else rows.cuts(len(index), self.room)
             rows = search.rows = None  # they are as large as the new ones
-            rows = search.rows = self._stored(point.recorded(), index)
+            rows = search.rows = self._stored(point.recorded(), index, cuts)
             search.taken_at = point
             self._measure(point, search, search.inverse)
         reach = min(1.0, distance / max(1.0, self.extent)) ** 2
@@ -178,11 +179,11 @@ class Restoration:
         pull = upload(self.violations(point) / self.sizes**2, point.constraints)
         return free_variables(point, point.gradient(pull, objective=False))
 
-    def _stored(self, point: Point, index: Array) -> StoredRows:
+    def _stored(self, point: Point, index: Array, cuts: Tensor | None) -> StoredRows:
         if (rows := gradients(point, index, self.samples)) is None:
             self.samples, rows = None, gradients(point, index, None)
         assert rows is not None
-        return StoredRows(index, rows, self.sizes[index], point.layout.equalities)
+        return StoredRows(index, rows, self.sizes[index], point.layout.equalities, cuts)
 
     def _measure(self, point: Point, search: _Search, inverse: Inverse | None) -> None:
         """The model's metric and bounds disturb the objective least. The plain one takes the shortest steps."""

@@ -13,6 +13,7 @@ from ...linalg.spaces import complementary
 from ...problem.problem import Point
 from ...problem.sample_rows import agrees, sample_rows
 
+CUTS, CUT_ENTRIES = 32, 2**23  # earlier gradients that are kept, while all rows together have so many entries
 WIDE = 2**22  # entries that may be copied to float64
 
 
@@ -28,12 +29,24 @@ def gradients(point: Point, index: Array, samples: Array | None) -> Tensor | Non
 
 
 class StoredRows:
-    """The shortest step in a metric that changes some rows by given amounts."""
+    """The shortest step in a metric that changes some rows by given amounts.
 
-    def __init__(self, index: Array, rows: Tensor, sizes: Array, equalities: int) -> None:
+    Earlier gradients of inequalities stay on as cuts that the step must not undo. A row with a kink, such as a
+    spectral norm, is then lowered on all of its pieces at once.
+    """
+
+    def __init__(self, index: Array, rows: Tensor, sizes: Array, equalities: int, cuts: Tensor | None) -> None:
         """`index` is sorted and begins with all equalities. In units of their `sizes`, one damping suits all rows."""
         self.index, self._sizes, self._equalities = index, sizes, equalities
-        self._rows = rows.div_(upload(sizes, rows)[:, None])
+        rows = rows.div_(upload(sizes, rows)[:, None])
+        self._rows = rows if cuts is None else torch.cat([rows, cuts])
+        self._pressed = np.arange(len(self._rows)) >= len(index)
+
+    def cuts(self, beside: int, room: int) -> Tensor | None:
+        """The gradients that steps have pressed on, as many as fit `beside` so many new rows."""
+        spare = min(CUTS, min(room, CUT_ENTRIES // self._rows.shape[1]) - beside)
+        kept = np.flatnonzero(self._pressed)[: max(0, spare)]
+        return self._rows[upload(kept, self._rows.new_empty(0, dtype=torch.long))] if len(kept) else None
 
     def lacks(self, index: Array) -> bool:
         return not np.isin(index, self.index).all()
@@ -48,14 +61,16 @@ class StoredRows:
 
     def steepness(self, values: Array) -> Array:
         """Each row's slope over that of the worst, up to 1. A flat row would need a leap to get as far inside."""
-        slopes = np.sqrt(self._gram.diagonal().clip(min=TINY))
+        slopes = np.sqrt(self._gram.diagonal()[: len(self.index)].clip(min=TINY))
         return np.asarray(np.minimum(1, slopes / slopes[np.argmax(values[self.index] / self._sizes)]))
 
     def step(self, falls: Array, multipliers: Array, damping: float) -> Tensor | None:
         """Lower the rows by `falls`; inequalities by at least that, unless their `multipliers` would turn negative."""
         diagonal = self._gram.diagonal()
         gram = self._gram + np.diag(damping * (diagonal + diagonal.mean()))
-        falls, multipliers = falls / self._sizes, multipliers * self._sizes
+        cuts = 0, len(gram) - len(falls)
+        falls, multipliers = np.pad(falls / self._sizes, cuts), np.pad(multipliers * self._sizes, cuts)
         if (total := complementary(gram, falls + gram @ multipliers, self._equalities)) is None:
             return None
+        self._pressed[self._equalities :] |= (total > multipliers)[self._equalities :]
         return self._solve(upload(multipliers - total, self._rows)[None] @ self._rows)[0]
