@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 import torch
+from torch import nn
+from torch.nn import functional as F
 
 from tests.support.evaluator import evaluator
+from torch_trustnlp import TrustRegionNLP
 from torch_trustnlp.solvers.network.restoration import Restoration
 from torch_trustnlp.solvers.network.rows import StoredRows
 
@@ -38,7 +41,7 @@ def test_a_row_with_a_multiplier_is_taken_up_to_its_boundary():
 
 
 def test_a_feasible_point_is_kept_if_the_way_to_the_boundary_ends_far_beyond_it():
-    end = restored(lambda x, y: (x**2 + x / 100 - 1, y - 100), [0.0, 0.0], multipliers=(1e5, 0.0))
+    end = restored(lambda x, y: ((100 * x) ** 2 + x - 1, y - 100), [0.0, 0.0], multipliers=(1e5, 0.0))
     assert end == ([0, 0], 1)
 
 
@@ -50,3 +53,26 @@ def test_dependent_rows_get_a_step_from_a_metric_with_errors_of_its_own(error):
     rows.measure(lambda vectors: vectors + error * torch.randn_like(vectors) * (len(vectors) > 1))
     step = rows.step(falls.numpy(), np.zeros(40), 1e-14)
     assert (falls + matrix @ step).max() < 0.01 * falls.max()
+
+
+@pytest.mark.parametrize("seed", [3, 5, 6])
+def test_a_quota_on_a_confident_classifier_does_not_send_the_weights_far_away(seed):
+    """The first moves separate the classes. That leaves the rate no slope, and unbounded steps a loss over 1e5."""
+    torch.manual_seed(seed)
+    model = nn.Sequential(nn.Linear(4, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 1))
+    x = torch.randn(200, 4)
+
+    def closure():
+        logits, decay = model(x)[:, 0], 1e-4 * sum(p.square().sum() for p in model.parameters())
+        loss = F.binary_cross_entropy_with_logits(logits, (x[:, 0] + x[:, 1] > 0).float())
+        return loss + decay, None, (5 * logits).sigmoid().mean() - 0.3
+
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=8)
+    assert result.violation <= 1e-5
+    assert result.objective < 1
+
+
+def test_a_flat_row_is_approached_in_steps_no_longer_than_x():
+    """Its linearisation puts the boundary 5,000 away."""
+    (x, _), _ = restored(lambda x, y: (x.sigmoid() - 0.5, y - 100), [9.2, 0.0])
+    assert -2 < x <= 1e-7

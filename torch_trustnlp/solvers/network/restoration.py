@@ -7,9 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ...linalg.arrays import TINY, Array, largest, norm, upload
+from ...linalg.arrays import TINY, Array, norm, upload
 from ...problem.problem import Point, free_variables
 from ..shared.normal import conjugate_normal_step
 from .models import Inverse
@@ -27,7 +28,6 @@ INSIDE = 3  # a round misses by about the share that the last one left. Inequali
 PULLED_EQUALITIES, PULLED_INEQUALITIES = 128, 32  # the most that are worth storing
 SAMPLED_EQUALITIES, SAMPLED_INEQUALITIES = 512, 128  # the same, where many rows share a pass
 FEW_PULLS = 8  # cost less than half a round of moves
-FARTHEST = 100.0  # times the size of x, in one round: a few rounds still reach any true distance
 NEIGHBOURS = 4  # stored inequalities for each that is violated or has a multiplier
 REPRESENTED = 16  # violated inequalities that one stored row may stand for: neighbouring samples move together
 
@@ -121,7 +121,7 @@ class Restoration:
         if (index := self._working_set(point, pressing)) is None:
             weights, search.taken_at = upload(1 / self.sizes, point.constraints), point
             step = conjugate_normal_step(point.recorded(), upload(values + margins, weights), weights)
-            return _moved(point, self._bounded(point, step / math.sqrt(max(1.0, search.caution))))
+            return _moved(point, self._bounded(step / math.sqrt(max(1.0, search.caution))))
         rows = search.rows
         if rows is None or (search.taken_at is not point and (search.stale or rows.lacks(index[values[index] > 0]))):
             cuts = None if rows is None else rows.cuts(len(index), self.room)
@@ -132,16 +132,18 @@ class Restoration:
         reach = min(1.0, distance / max(1.0, self.extent)) ** 2
         damping = max(point.eps, LEAST_DAMPING, search.caution * reach if split else (search.caution - 1) / HEAVY)
         falls = values[rows.index] + rows.steepness(values) * margins[rows.index]
-        trial = _moved(point, self._bounded(point, rows.step(falls, pressing[rows.index], damping)))
+        trial = _moved(point, self._bounded(rows.step(falls, pressing[rows.index], damping)))
         if split and trial is not point and self.distance(trial) > FAST * distance:
             return self._corrected(trial, rows, HEAVY * damping)
         return trial
 
-    def _bounded(self, point: Point, step: Tensor | None) -> Tensor | None:
-        """A saturated row has next to no slope, and its linearisation would send x beyond any way back."""
-        if step is None or self.distance(point) <= max(1.0, self.extent):  # the test below waits for the device
-            return step
-        return step.mul_(min(1.0, FARTHEST * max(1.0, largest(point.x)) / (largest(step) or 1.0)))
+    def _bounded(self, step: Tensor | None) -> Tensor | None:
+        """The normal step's trust region is as large as x.
+
+        A saturated row has next to no slope, and its linearisation would send x beyond any way back. Nor would the
+        violation object, if the row is bounded as a rate is.
+        """
+        return None if step is None else step.mul_(torch.div(max(1.0, self.extent), step.norm()).clamp_(max=1))
 
     def _corrected(self, trial: Point, rows: StoredRows, damping: float) -> Point:
         """A long step along nearly dependent rows bends the others. Short steps with the same gradients mend those."""
