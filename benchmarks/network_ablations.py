@@ -39,10 +39,12 @@ ABLATIONS = {
     "A penalty that follows the loss": {f"{NETWORK}.solver.next_penalty": lambda penalty, *_: penalty},
     "A high first penalty from afar": {f"{NETWORK}.penalty.FAR": math.inf},
     "A higher one for a norm": {f"{NETWORK}.penalty.INWARDS": math.inf},
+    "Rejecting a collapse": {f"{NETWORK}.solver.SPENT": 0.0},
     "Waiting for the multipliers": {f"{NETWORK}.solver.NetworkSolver._is_premature": lambda *_: False},
     "Normal steps in the metric": {
         f"{NETWORK}.restoration.Restoration.restore": lambda self, point, _, *rest: RESTORE(self, point, None, *rest)
     },
+    "A region for normal steps": {f"{NETWORK}.restoration.Restoration._bounded": lambda _, step: step},
     "Rows by sample": {f"{NETWORK}.state.find_samples": lambda point, vector: None},
     "Aiming inside": {f"{NETWORK}.restoration.INSIDE": 0},
     "Cuts": {f"{NETWORK}.rows.CUTS": 0},

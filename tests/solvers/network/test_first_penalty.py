@@ -1,7 +1,5 @@
 """The first penalty on a network, and the other scales that its start sets."""
 
-import math
-
 import pytest
 import torch
 from torch import nn
@@ -23,12 +21,16 @@ def test_weight_decay_alone_does_not_switch_the_network_off(unit):
     assert not any(record.rejected for record in result.history)
 
 
+def first_penalty(model, closure):
+    optimizer = TrustRegionNLP(model.parameters(), matrix_free=True, hessian="quasi-newton", lr=0)
+    optimizer.step(closure)
+    return optimizer.state_dict()["run"]["state"]["penalty"]
+
+
 def first_penalty_of(loss):
     torch.manual_seed(0)
     model, x = nn.Linear(6, 1), torch.randn(50, 6)
-    optimizer = TrustRegionNLP(model.parameters(), matrix_free=True, hessian="quasi-newton", lr=0)
-    optimizer.step(lambda: (loss(model(x).mean()), None, model.weight.sum() - 10))
-    return optimizer.state_dict()["run"]["state"]["penalty"]
+    return first_penalty(model, lambda: (loss(model(x).mean()), None, model.weight.sum() - 10))
 
 
 def test_the_first_penalty_follows_the_size_of_the_loss_but_not_a_constant_in_it():
@@ -111,20 +113,19 @@ def test_a_second_attempt_from_the_start_rounds_the_kinks_again():
     assert widths[-2] < widths[0] < widths[-1]
 
 
-def test_a_network_that_its_regulariser_has_switched_off_starts_again_at_once(monkeypatch):
-    """The norm stands for a regulariser that the start does not recognise. A search for a way out takes 400 more."""
-    monkeypatch.setattr(penalty, "INWARDS", math.inf)
-    model, closure = smallest_fit(lambda p: p.square().sum(), 3, lambda e: e.square().mean() - 0.01)
-    first, objectives = closure()[0].item(), []
+@pytest.mark.parametrize(("inputs", "hidden"), [(12, 24), (400, 300)], ids=["small", "over 100,000 parameters"])
+def test_a_step_in_which_a_regulariser_switches_the_network_off_is_rejected(inputs, hidden):
+    """Sparse codes. From codes that are all 0 no gradient leads to the rows."""
+    encoder = nn.Sequential(nn.Linear(inputs, hidden), nn.Tanh(), nn.Linear(hidden, 8), nn.ReLU())
+    model, x = nn.Sequential(encoder, nn.Linear(8, inputs)), torch.randn(40, 3) @ torch.randn(3, inputs) / 4 + 1
 
-    def is_back(record):
-        objectives.append(record.objective)
-        return record.objective == pytest.approx(first)
+    def closure():
+        codes = encoder(x)
+        return codes.mean(), None, (model[1](codes) - x).square().mean() - x.var(0).mean() / 4
 
-    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=40, callback=is_back)
-    assert min(objectives) < first / 10
-    assert objectives[-1] == pytest.approx(first)
-    assert result.evaluations < 400
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=5, callback=lambda r: r.violation <= 1e-5)
+    assert result.history[0].rejected
+    assert result.violation <= 1e-5
 
 
 def test_a_new_adapter_under_weight_decay_is_not_taken_for_a_norm(monkeypatch):
@@ -136,14 +137,9 @@ def test_a_new_adapter_under_weight_decay_is_not_taken_for_a_norm(monkeypatch):
         loss = (model(x)[:, 0] - x[:, 0]).square().mean() + sum(p.square().sum() for p in model.parameters()) / 100
         return loss, None, 0.1 - model(x[:1]).sum()
 
-    def first():
-        optimizer = TrustRegionNLP(model.parameters(), matrix_free=True, hessian="quasi-newton", lr=0)
-        optimizer.step(closure)
-        return optimizer.state_dict()["run"]["state"]["penalty"]
-
-    usual = first()
+    usual = first_penalty(model, closure)
     monkeypatch.setattr(penalty, "INWARDS", -1)
-    assert first() > 10 * usual
+    assert first_penalty(model, closure) > 10 * usual
 
 
 def test_a_norm_gets_the_usual_penalty_from_a_start_that_all_but_holds():
@@ -152,11 +148,10 @@ def test_a_norm_gets_the_usual_penalty_from_a_start_that_all_but_holds():
     start = model(x).mean().item()
 
     def first(violation):
-        optimizer = TrustRegionNLP(model.parameters(), lr=0)
-        optimizer.step(
-            lambda: (sum(p.square().sum() for p in model.parameters()), None, model(x).mean() - start + violation)
-        )
-        return optimizer.state_dict()["run"]["state"]["penalty"]
+        def closure():
+            return sum(p.square().sum() for p in model.parameters()), None, model(x).mean() - start + violation
+
+        return first_penalty(model, closure)
 
     assert first(1e-4) == pytest.approx(first(-1e-4))
     assert first(1.0) > 100 * first(1e-4)

@@ -18,6 +18,13 @@ def test_jitter_lets_the_penalty_fall_and_the_same_residual_raises_it_if_it_pers
     assert next_penalty(1.0, residuals, residuals, CHEAP, LONG) > 1
 
 
+def test_residuals_that_shrink_slowly_raise_the_penalty_more_than_those_that_halve():
+    """One more update takes back as much in both cases, but nine times as much is to follow in the first."""
+    residuals = np.array([0.3])
+    assert next_penalty(1.0, residuals, residuals / 0.9, CHEAP, LONG) == pytest.approx((10 * 0.3 * 0.09 / 0.05) ** 0.5)
+    assert next_penalty(1.0, residuals, residuals / 0.5, CHEAP, LONG) == pytest.approx((2 * 0.3 * 0.09 / 0.05) ** 0.5)
+
+
 def test_a_multiplier_that_holds_its_row_inside_stops_the_fall_of_the_penalty():
     """Under a tiny penalty neither the residuals nor the merit function show that such a multiplier is wrong."""
     residuals = np.array([-0.01])

@@ -19,7 +19,7 @@ from ...problem.sample_rows import is_differential
 # Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
 # that suits only itself. One that only shrinks the weights would switch a network off for good, before the rows
 # have left the plateau on which it starts.
-FIRST, FIRST_FAR, FIRST_NORM = 0.05, 10.0, 300.0
+FIRST, FIRST_FAR, FIRST_NORM = 0.05, 10.0, 100.0
 INWARDS = 0.99  # the net share of an objective's gradient that pulls towards 0: all of a norm's, little of a loss's
 # What it may gain is about its value, as for any loss. A constant term could spoil that, so the guess stays within
 # these multiples of the linear gain, which is far too high on a steep start and too low on a plateau.
@@ -29,6 +29,7 @@ UNTRAINED = 0.02  # a distance: from nearer, a step that switched the network of
 DATA_FIRST = 10.0  # boundary values outweigh an equation by this much: it only carries them inwards
 LOSS = 0.05  # the share of the tangential step's gain that feasibility should cost
 LAG = 0.3  # what the new multipliers take back counts this much: they are needed anyway
+HORIZON = 10  # the most updates of the multipliers to which that is extrapolated
 LARGEST_CHANGE = 4.0  # in one step, as for a radius. It may fall by the square, since the gain falls fast at first
 FAST = 0.3  # residuals that shrink to this share in one step need no higher penalty
 
@@ -50,14 +51,19 @@ def next_penalty(penalty: float, residuals: Array, previous: Array | None, accou
 
     Residuals that do not persist from one round to the next are the jitter of an unfinished minimisation. It holds
     about as much of the gain under any penalty, so it is a reason neither for a higher one nor against a lower one.
+    Those that persist shrink by about the same share in each update of the multipliers, so what these have yet to take
+    back is a geometric series.
 
     Penalties too low to be felt all act alike, so it neither falls through those while the rows are slack, nor climbs
     through them once one binds.
     """
-    previous = residuals if previous is None or not previous.any() else previous
-    persisting = max(0.0, float(residuals @ previous)) / (norm(previous) or 1.0)
+    if previous is None or not previous.any():
+        previous, persisting, updates = residuals, norm(residuals), 1.0
+    else:
+        persisting = max(0.0, float(residuals @ previous)) / (norm(previous) or 1.0)
+        updates = 1 / max(1 / HORIZON, 1 - persisting / (norm(previous) or 1.0))
     gain = max(account.gain, account.noise, TINY)
-    lag = LAG * penalty * persisting**2 / (account.last_gain or TINY)
+    lag = LAG * updates * penalty * persisting**2 / (account.last_gain or TINY)
     lost = (account.loss - penalty * norm(residuals) ** 2) / gain  # the penalty's own part is no reason for more
     least, most = max(lag, lost), max(lag, (account.loss + account.gap) / gain)
     if least > LOSS and not (persisting <= FAST * norm(previous) and lost <= FAST):

@@ -20,8 +20,6 @@ from .progress import Progress
 from .state import FIRST_RADIUS, NetworkState
 
 AFTER_JUMP, EACH_RECOVERY = 100.0, 10.0  # times the first penalty, so that the objective does not pull the point back
-SPENT = 0.2  # of the objective's first value
-YOUNG = 500  # passes: starting again loses no more than the search for another way out would cost
 
 
 def recover(state: NetworkState, point: Point, options: Options, land: Landing) -> Assessment | Step | None:
@@ -34,7 +32,7 @@ def recover(state: NetworkState, point: Point, options: Options, land: Landing) 
     usable, weights = state.is_usable(point, assessment, options), upload(1 / state.sizes, point.constraints)
     if not (usable or frozen) and state.kkt.violation_is_stationary(point, weights):
         leap = escape(point, weights, curvature_hints(point, weights), land)
-        if (leap := leap or restart(state, point, land) or _dislodge(point, weights, land)) is None:
+        if (leap := leap or _restart(state, point, land) or _dislodge(point, weights, land)) is None:
             return infeasible(assessment, point, weights)
     # The switch may have cut short a converging model. It gets one more turn, except on a network.
     tried = state.curvature == "exact" and (point.layered or state.progress.recoveries > 1)
@@ -64,21 +62,10 @@ def start_afresh(state: NetworkState, point: Point, options: Options) -> None:
     fresh = NetworkState.start(point, options, state.curvature)
     state.sizes, state.multipliers, state.metric = fresh.sizes, fresh.multipliers, fresh.metric
     state.kkt, state.pace, state.radius, state.width = fresh.kkt, fresh.pace, fresh.radius, fresh.width
-    state.penalty = fresh.penalty * AFTER_JUMP * EACH_RECOVERY ** max(1, state.progress.recoveries)
+    state.penalty = fresh.penalty * AFTER_JUMP * EACH_RECOVERY**state.progress.recoveries
 
 
-def is_switched_off(state: NetworkState, point: Point) -> bool:
-    """Whether a young run has spent its objective, and neither moves nor normal steps bring it closer to the rows.
-
-    So ends a network whose objective only regularises it, as for sparse codes or smoothness.
-    """
-    progress, spent = state.progress, abs(point.objective) < SPENT * state.kkt.first_objective
-    young = progress.work < YOUNG and progress.best.objective == math.inf
-    stuck = progress.futile > 1 and state.pace.passes > 0
-    return point.layered and state.curvature == "quasi-newton" and young and spent and stuck
-
-
-def restart(state: NetworkState, point: Point, land: Landing) -> Step | None:
+def _restart(state: NetworkState, point: Point, land: Landing) -> Step | None:
     """The objective may have led into a bad basin of the violation. The second attempt has a far higher penalty."""
     origin, state.origin = state.origin, None
     if origin is None or origin.equal(point.x):

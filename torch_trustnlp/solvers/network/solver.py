@@ -36,6 +36,8 @@ FITTED = 0.002  # a step that gains less than this share of the merit function e
 FITTED_TO_DATA, LEARNT = 0.5, 0.1
 DEBT = 0.02  # of the objective: dear normal steps wait until feasibility would add no more to it
 RUNAWAY = 2.0  # times the size of x: this far from feasibility the merit function may be unbounded
+RETREAT = LARGEST_CHANGE**2  # times the penalty, after a step from whose end there is no way back
+SPENT = 0.3  # of the objective. Moves that switch a network off leave less, and those that let it learn leave more
 TIE = 1e3  # roundings: a move of exactly the radius may end on that limit, and has not passed it
 CLOSER = 0.9  # a step that leaves less than this share of the distance to feasibility has come closer
 SUBSTANTIAL = 3.0  # times the penalty term: a swing of the multipliers about a violated point gains less
@@ -63,8 +65,6 @@ class NetworkSolver(Solver):
         state, jump, self._jump = self.state, self._jump, None
         if jump is not None or state.progress.is_stuck or point.parameters.lr == 0:
             return jump
-        if recovery.is_switched_off(state, point) and (jump := recovery.restart(state, point, self._land_after_jump)):
-            return jump
         normal = state.restoration(point, self.options)
 
         if (moved := self._tangential(point, normal)) is None:  # Step 2b
@@ -76,6 +76,8 @@ class NetworkSolver(Solver):
             normal = state.restoration(point, self.options)
 
         restored, passes = self._normal(point, moved, normal)  # Step 2a
+        if passes and self._is_switched_off(point, moved.point, restored, normal):
+            return self._retreat(point, passes, RETREAT**2)
         if restored is None:
             return self._retreat(point, passes)
 
@@ -151,6 +153,14 @@ class NetworkSolver(Solver):
         worth = DEBT * max(abs(loose.objective), DEBT * abs(state.kkt.first_objective - loose.objective))
         return not normal.is_cheap(loose) and debt > worth and not state.progress.futile
 
+    def _is_switched_off(self, point: Point, loose: Point, end: Point | None, normal: Restoration) -> bool:
+        """Whether moves from outside have spent the objective, and left the normal steps no way to the rows.
+
+        So ends a network whose objective only regularises it, as for sparse codes or smoothness.
+        """
+        spent = 0 <= loose.objective < SPENT * point.objective and self.state.curvature == "quasi-newton"
+        return spent and point.layered and not normal.holds(point) and (end is None or not normal.holds(end))
+
     def _merit_test(self, point: Point, moved: Descended, end: Point, normal: Restoration) -> tuple[Point, Account]:
         """From a feasible point, a step must end feasible and keep some of its gain. From another, come closer."""
         state, loose, gain, merit = self.state, moved.point, moved.whole, self.state.merit(point)
@@ -190,10 +200,10 @@ class NetworkSolver(Solver):
         state.progress = state.progress.after(0, gained=True)
         return self._step(point, end, 1.0, settled=False)
 
-    def _retreat(self, point: Point, passes: int = 0) -> EvaluatedStep:
+    def _retreat(self, point: Point, passes: int = 0, factor: float = RETREAT) -> EvaluatedStep:
         """Reject a tangential step from whose end there is no way back. Nothing that was learnt there is kept."""
         state = self.state
-        state.penalty, state.progress = LARGEST_CHANGE**2 * state.penalty, state.progress.after(passes, gained=False)
+        state.penalty, state.progress = factor * state.penalty, state.progress.after(passes, gained=False)
         state.radius = min(state.radius, FIRST_RADIUS)
         assert self._metric is not None
         self._metric.forget()
