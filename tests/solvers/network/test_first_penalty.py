@@ -62,6 +62,21 @@ def test_the_sizes_of_equalities_follow_the_network_away_from_its_start():
     assert sizes.max() < 8 * sizes.min()
 
 
+def test_rows_that_are_saturated_at_the_start_do_not_drown_the_others():
+    """By their slopes alone, the surest of these answers would weigh over 1,000 times as much as the least sure."""
+    model, x = nn.Sequential(nn.Linear(6, 40), nn.Tanh(), nn.Linear(40, 1)), torch.randn(20, 6)
+    leads = torch.linspace(3, 12, 20)
+
+    def closure():
+        logits = model(x)[:, 0]
+        return logits.square().mean(), None, (logits + leads).sigmoid() - 0.5
+
+    optimizer = TrustRegionNLP(model.parameters(), lr=0)
+    optimizer.step(closure)
+    sizes = optimizer.state_dict()["run"]["state"]["sizes"]["value"]
+    assert sizes.max() < 4 * sizes.min()
+
+
 def test_a_steep_start_does_not_make_later_points_look_optimal():
     model, x = nn.Sequential(nn.Linear(6, 40), nn.Tanh(), nn.Linear(40, 1)), torch.randn(200, 6)
     offset = nn.Parameter(torch.tensor(1.0))

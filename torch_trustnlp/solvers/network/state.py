@@ -65,6 +65,8 @@ class NetworkState:
         # A gradient may vanish by accident, as that of a divergence does at 0, so a row's slack counts too.
         violations = to_host(point.layout.violations(point.constraints))
         sizes = np.maximum(to_host(kkt.scales.sizes), violations - point.host_constraints)
+        if point.layered:  # a row that seems farther away than x is long is saturated, and will grow steeper
+            sizes = np.maximum(sizes, abs(violations) / max(1.0, norm(point.x)))
         source = Jacobians.at(point, ()) if curvature == "gauss-newton" else None
         if curvature == "gauss-newton" and source is None and options.hessian == "auto":
             curvature = "quasi-newton"
