@@ -6,6 +6,7 @@ from torch import nn
 
 from torch_trustnlp import TrustRegionNLP
 from torch_trustnlp.solvers.network import penalty
+from torch_trustnlp.solvers.network.solver import NetworkSolver
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
@@ -138,9 +139,24 @@ def test_a_step_in_which_a_regulariser_switches_the_network_off_is_rejected(inpu
         codes = encoder(x)
         return codes.mean(), None, (model[1](codes) - x).square().mean() - x.var(0).mean() / 4
 
-    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=5, callback=lambda r: r.violation <= 1e-5)
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=15, callback=lambda r: r.violation <= 1e-5)
     assert result.history[0].rejected
     assert result.violation <= 1e-5
+
+
+def test_a_fit_under_a_row_that_cannot_be_met_is_taken_for_a_collapse_only_once(monkeypatch):
+    """No penalty stops the loss from falling here, so every attempt would be rejected."""
+    model, x = nn.Sequential(nn.Linear(6, 40), nn.Tanh(), nn.Linear(40, 1)), torch.randn(50, 6)
+    apart, judge, verdicts = nn.Parameter(torch.tensor(0.0)), NetworkSolver._is_switched_off, []
+
+    def recorded(*arguments):
+        verdicts.append(judge(*arguments))
+        return verdicts[-1]
+
+    monkeypatch.setattr(NetworkSolver, "_is_switched_off", recorded)
+    optimizer = TrustRegionNLP([apart, *model.parameters()])
+    optimizer.step(lambda: ((model(x)[:, 0] - x[:, 0]).square().mean(), None, apart**2 + 1))
+    assert verdicts[:3] == [True, False, False]
 
 
 def test_a_new_adapter_under_weight_decay_is_not_taken_for_a_norm(monkeypatch):

@@ -154,12 +154,15 @@ class NetworkSolver(Solver):
         return not normal.is_cheap(loose) and debt > worth and not state.progress.futile
 
     def _is_switched_off(self, point: Point, loose: Point, end: Point | None, normal: Restoration) -> bool:
-        """Whether moves from outside have spent the objective, and left the normal steps no way to the rows.
+        """Whether the first moves have spent the objective, and left the normal steps no way to the rows.
 
-        So ends a network whose objective only regularises it, as for sparse codes or smoothness.
+        So ends a network whose objective only regularises it, as for sparse codes or smoothness. So does one that fits
+        its data under rows that cannot be met, which is why later attempts are let through.
         """
-        spent = 0 <= loose.objective < SPENT * point.objective and self.state.curvature == "quasi-newton"
-        return spent and point.layered and not normal.holds(point) and (end is None or not normal.holds(end))
+        state = self.state
+        first = not (state.multipliers.any() or state.progress.futile or normal.holds(point))
+        spent = 0 <= loose.objective < SPENT * point.objective and state.curvature == "quasi-newton"
+        return point.layered and first and spent and (end is None or not normal.holds(end))
 
     def _merit_test(self, point: Point, moved: Descended, end: Point, normal: Restoration) -> tuple[Point, Account]:
         """From a feasible point, a step must end feasible and keep some of its gain. From another, come closer."""
