@@ -71,7 +71,7 @@ def _other_smooth(
     if options.matrix_free is not None or options.hessian != "auto":
         return None
     if isinstance(state, NetworkState):
-        trained = point.layered and state.is_usable(point, assessment, options)
+        trained = point.layered and point.parameters.size > ORTHOGONAL and state.is_usable(point, assessment, options)
         unfinished = status in (Status.STALLED, Status.INFEASIBLE) and not trained
         if unfinished and "exact" not in attempts and point.second_order and fits_dense(point, options):
             attempts.note("matrix-free")

@@ -55,7 +55,7 @@ def start(point: Point, options: Options) -> State:
         return PaperSolver.start(point, _curvature(point, options, "exact"))
     forced, size = options.matrix_free is False, point.parameters.size
     if forced or not (options.matrix_free or point.problem.ranks.any(point.trace.proxied)):
-        small = size <= ORTHOGONAL and fits_dense(point, options)
+        small = size <= (ALWAYS_DENSE if _has_hidden_layers(point) else ORTHOGONAL) and fits_dense(point, options)
         pattern = None if small and size <= ALWAYS_DENSE else sparse_pattern(point, options)
         if pattern is None and forced:
             _require_room(point, options)
@@ -83,6 +83,11 @@ def sparse_pattern(point: Point, options: Options) -> Pattern | None:
     """A trained layer ties all of its weights together, so a network is not even probed."""
     exact = options.hessian in ("auto", "exact") and _may_be_sparse(point)
     return find_pattern(point) if exact and point.batchable and not point.layered else None
+
+
+def _has_hidden_layers(point: Point) -> bool:
+    """A linear model is as easy for exact steps as any small problem."""
+    return point.layered and sum(tensor.dim() > 1 for tensor in point.parameters.tensors) > 1
 
 
 def _may_be_sparse(point: Point) -> bool:
