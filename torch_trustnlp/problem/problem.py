@@ -181,6 +181,11 @@ class Point:
             self._host = to_host(self.constraints)
         return self._host
 
+    @property
+    def host_violations(self) -> Array:
+        values, split = self.host_constraints, self.layout.equalities
+        return np.concatenate([values[:split], values[split:].clip(min=0)])
+
     def fetch(self, *tensors: Tensor) -> list[Array]:
         """`tensors` on the host. If the point's own figures are not there yet, they share the wait."""
         if self._figures is not None:

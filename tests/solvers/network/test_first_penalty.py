@@ -7,6 +7,7 @@ from torch import nn
 from torch_trustnlp import TrustRegionNLP
 from torch_trustnlp.solvers.network import penalty
 from torch_trustnlp.solvers.network.solver import NetworkSolver
+from torch_trustnlp.solvers.network.state import NetworkState
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
@@ -76,6 +77,42 @@ def test_rows_that_are_saturated_at_the_start_do_not_drown_the_others():
     optimizer.step(closure)
     sizes = optimizer.state_dict()["run"]["state"]["sizes"]["value"]
     assert sizes.max() < 4 * sizes.min()
+
+
+def test_rows_that_saturate_on_the_way_do_not_drown_the_objective(monkeypatch):
+    """They hold once they have no slope left, and their penalties would grow as its inverse square."""
+    monkeypatch.setattr(NetworkState, "has_stale_sizes", lambda *_: True)
+    model, x = nn.Sequential(nn.Linear(6, 40), nn.Tanh(), nn.Linear(40, 3)), torch.randn(20, 6)
+
+    def closure():
+        logits = model(x)
+        return (logits - 12).square().mean(), logits.sigmoid().mean(0) - 1, None
+
+    def least_size(lr):
+        optimizer = TrustRegionNLP(model.parameters(), hessian="quasi-newton", lr=lr)
+        optimizer.step(closure)
+        return optimizer.state_dict()["run"]["state"]["sizes"]["value"].min()
+
+    first, later = least_size(0), least_size(1)
+    assert model(x).min() > 8
+    assert later >= first
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_floor_on_confidence_lets_the_loss_choose_the_answers(seed):
+    """Any answer meets the floor, and one that is sure and wrong has no slope left to mend it."""
+    torch.manual_seed(seed)
+    model, labels = nn.Sequential(nn.Linear(30, 32), nn.Tanh(), nn.Linear(32, 10)), torch.arange(200) % 10
+    x = 0.15 * torch.randn(10, 30)[labels] + 0.1 * torch.randn(200, 30) + 0.7
+
+    def closure():
+        logits = model(x)
+        loss = nn.functional.cross_entropy(logits, labels) + sum(p.square().sum() for p in model.parameters()) / 2000
+        return loss, None, 0.97 - logits.softmax(1).amax(1).mean()
+
+    result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=6)
+    assert result.violation <= 1e-5
+    assert model(x).argmax(1).eq(labels).sum() > 190
 
 
 def test_a_steep_start_does_not_make_later_points_look_optimal():
@@ -154,9 +191,11 @@ def test_a_fit_under_a_row_that_cannot_be_met_is_taken_for_a_collapse_only_once(
         return verdicts[-1]
 
     monkeypatch.setattr(NetworkSolver, "_is_switched_off", recorded)
-    optimizer = TrustRegionNLP([apart, *model.parameters()])
-    optimizer.step(lambda: ((model(x)[:, 0] - x[:, 0]).square().mean(), None, apart**2 + 1))
-    assert verdicts[:3] == [True, False, False]
+    optimizer = TrustRegionNLP([apart, *model.parameters()], matrix_free=True)
+    result = optimizer.solve(lambda: ((model(x)[:, 0] - x[:, 0]).square().mean(), None, apart**2 + 1))
+    assert result.status.name == "INFEASIBLE"
+    assert optimizer.state_dict()["run"]["state"]["origin"] is None  # the run began a second time
+    assert verdicts == [True]
 
 
 def test_a_new_adapter_under_weight_decay_is_not_taken_for_a_norm(monkeypatch):

@@ -19,7 +19,7 @@ from ...problem.sample_rows import is_differential
 # Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
 # that suits only itself. One that only shrinks the weights would switch a network off for good, before the rows
 # have left the plateau on which it starts.
-FIRST, FIRST_FAR, FIRST_NORM = 0.05, 10.0, 100.0
+FIRST, FIRST_FAR, FIRST_NORM = 0.05, 4.0, 100.0
 INWARDS = 0.99  # the net share of an objective's gradient that pulls towards 0: all of a norm's, little of a loss's
 # What it may gain is about its value, as for any loss. A constant term could spoil that, so the guess stays within
 # these multiples of the linear gain, which is far too high on a steep start and too low on a plateau.
@@ -57,17 +57,18 @@ def next_penalty(penalty: float, residuals: Array, previous: Array | None, accou
     Penalties too low to be felt all act alike, so it neither falls through those while the rows are slack, nor climbs
     through them once one binds.
     """
-    if previous is None or not previous.any():
-        previous, persisting, updates = residuals, norm(residuals), 1.0
+    now = norm(residuals)
+    if previous is None or not (before := norm(previous)):
+        before, persisting, updates = now, now, 1.0
     else:
-        persisting = max(0.0, float(residuals @ previous)) / (norm(previous) or 1.0)
-        updates = 1 / max(1 / HORIZON, 1 - persisting / (norm(previous) or 1.0))
+        persisting = max(0.0, float(residuals @ previous)) / before
+        updates = 1 / max(1 / HORIZON, 1 - persisting / before)
     gain = max(account.gain, account.noise, TINY)
     lag = LAG * updates * penalty * persisting**2 / (account.last_gain or TINY)
-    lost = (account.loss - penalty * norm(residuals) ** 2) / gain  # the penalty's own part is no reason for more
+    lost = (account.loss - penalty * now**2) / gain  # the penalty's own part is no reason for more
     least, most = max(lag, lost), max(lag, (account.loss + account.gap) / gain)
-    if least > LOSS and not (persisting <= FAST * norm(previous) and lost <= FAST):
-        felt = _felt(min(account.loss, gain), norm(residuals))  # a normal step that leaps may lose any amount
+    if least > LOSS and not (persisting <= FAST * before and lost <= FAST):
+        felt = _felt(min(account.loss, gain), now)  # a normal step that leaps may lose any amount
         return max(penalty * min(math.sqrt(least / LOSS), LARGEST_CHANGE), felt)
     if most < LOSS and account.gain > account.noise and account.ratio >= 0:  # a rejection never widens the region
         return max(penalty * max(math.sqrt(most / LOSS), LARGEST_CHANGE**-2), min(penalty, _felt(gain, length)))
@@ -89,9 +90,9 @@ def balanced(point: Point, trace: Tensor) -> float | None:
     return penalty if 0 < penalty < math.inf else None
 
 
-def first_penalty(point: Point, gradient: Tensor, violations: Array, sizes: Array) -> float:
+def first_penalty(point: Point, gradient: Tensor, sizes: Array) -> float:
     """For a loss with no squares to balance the rows against."""
-    distance = norm(violations / sizes)
+    distance = norm((violations := point.host_violations) / sizes)
     linear = norm(gradient) * max(1.0, norm(point.x)) or abs(point.objective) or 1.0
     stakes = min(max(abs(point.objective), LEAST_STAKES * linear), MOST_STAKES * linear)
     if distance > UNTRAINED and point.layered and _is_norm(point.x, gradient):

@@ -60,10 +60,10 @@ class Restoration:
     extent: float  # the length of x
 
     def distance(self, point: Point) -> float:
-        return norm(self.violations(point) / self.sizes) if point.finite else math.inf
+        return norm(point.host_violations / self.sizes) if point.finite else math.inf
 
     def holds(self, point: Point) -> bool:
-        return point.finite and bool((abs(self.violations(point)) <= self.bearable).all())
+        return point.finite and bool((abs(point.host_violations) <= self.bearable).all())
 
     def is_cheap(self, point: Point) -> bool:
         """Whether the gradients of the rows that matter take only a few passes."""
@@ -81,10 +81,10 @@ class Restoration:
         split, search = point.layout.equalities, _Search(inverse)
         pressing = np.where(np.arange(len(multipliers)) < split, 0, multipliers)
         for count in range(ROUNDS if split else ROUNDS // 2):
-            if (abs(self.violations(point)) <= self.limits / 2).all() and not pressing.any():
+            if (abs(point.host_violations) <= self.limits / 2).all() and not pressing.any():
                 break
             former, trial = point, self._trial(point, search, pressing)
-            to_go = np.where(pressing > 0, point.host_constraints, self.violations(point)) / self.sizes
+            to_go = np.where(pressing > 0, point.host_constraints, point.host_violations) / self.sizes
             left = self.distance(trial) / (norm(to_go) or TINY)
             if search.in_model and count == 0 and too_dear(trial):
                 self._measure(point, search, None)  # where a model is flat its steps may be very long
@@ -154,10 +154,6 @@ class Restoration:
                 break
         return trial
 
-    def violations(self, point: Point) -> Array:
-        values, split = point.host_constraints, point.layout.equalities
-        return np.concatenate([values[:split], values[split:].clip(min=0)])
-
     def _worst(self, point: Point) -> float:
         return float((point.host_constraints / self.sizes)[point.layout.equalities :].max(initial=0))
 
@@ -178,7 +174,7 @@ class Restoration:
     def _free(self, point: Point) -> Tensor | None:
         if point.parameters.bounds is None:
             return free_variables(point, point.x)
-        pull = upload(self.violations(point) / self.sizes**2, point.constraints)
+        pull = upload(point.host_violations / self.sizes**2, point.constraints)
         return free_variables(point, point.gradient(pull, objective=False))
 
     def _stored(self, point: Point, index: Array, cuts: Tensor | None) -> StoredRows:

@@ -31,6 +31,7 @@ from .state import FIRST_RADIUS, NetworkState, Pace
 
 MOVES = {"quasi-newton": 15, "gauss-newton": 5, "exact": 3}  # in a round
 MOVES_PER_PASS, MOST_ROUNDS = 1.5, 4  # a move takes two passes, so that normal steps take a quarter of all
+WARM_UP = 0.25, 0.5, 1.0  # of a high first penalty, each for a third of the first round
 FITTED = 0.002  # a step that gains less than this share of the merit function ends the fit of the rows as residuals
 # The same once a loss with no equation in it has fallen to LEARNT of its first value: slower gains fit its noise.
 FITTED_TO_DATA, LEARNT = 0.5, 0.1
@@ -65,7 +66,7 @@ class NetworkSolver(Solver):
         state, jump, self._jump = self.state, self._jump, None
         if jump is not None or state.progress.is_stuck or point.parameters.lr == 0:
             return jump
-        normal = state.restoration(point, self.options)
+        normal, first = state.restoration(point, self.options), state.is_new
 
         if (moved := self._tangential(point, normal)) is None:  # Step 2b
             return self._retreat(point)
@@ -76,7 +77,7 @@ class NetworkSolver(Solver):
             normal = state.restoration(point, self.options)
 
         restored, passes = self._normal(point, moved, normal)  # Step 2a
-        if passes and self._is_switched_off(point, moved.point, restored, normal):
+        if first and passes and self._is_switched_off(point, moved.point, restored, normal):
             return self._retreat(point, passes, RETREAT**2)
         if restored is None:
             return self._retreat(point, passes)
@@ -120,17 +121,33 @@ class NetworkSolver(Solver):
         state, counts, made = self.state, point.counts, 0
         metric = self._metric = self._metric or state.metric.opened()
         far = RUNAWAY * max(1.0, normal.distance(point), normal.extent) * (1 + TIE * point.eps)
-        rounds = min(MOST_ROUNDS, max(1, round(MOVES_PER_PASS * state.pace.passes / moves)))
-        while True:
-            products, merit = counts.hessian_products, state.merit(point)
+        rounds = round(MOVES_PER_PASS * state.pace.passes / moves) if build is QuasiNewton else 1
+        shares = (1.0,) * min(MOST_ROUNDS, max(1, rounds))
+        if build is QuasiNewton and self._needs_warm_up(point, normal):
+            shares, moves = WARM_UP, math.ceil(moves / len(WARM_UP))
+        for count, share in enumerate(shares, 1):
+            products, merit = counts.hessian_products, state.merit(point, share)
             moved = descend(start, merit, build, metric, state.radius, moves, lambda p: normal.distance(p) > far)
             work, state.radius = moved.moves + counts.hessian_products - products, moved.radius
             state.progress, made = state.progress._replace(work=state.progress.work + work), made + moved.moves
             if normal.distance(moved.point) > far:
                 return None
-            if moved.solved or build is not QuasiNewton or round(made / moves) >= rounds:
-                return moved._replace(moves=made, whole=merit(point) - merit(start) + moved.gain)
-            state.update_multipliers(start := moved.point)
+            if share == 1 and (moved.solved or count == len(shares)):
+                break
+            start = moved.point
+            if share == 1:
+                state.update_multipliers(start)
+        return moved._replace(moves=made, whole=merit(point) - merit(start) + moved.gain)
+
+    def _needs_warm_up(self, point: Point, normal: Restoration) -> bool:
+        """Whether the rows outweigh the objective of a network that has yet to learn it.
+
+        Many rows can be met in several ways, as a floor on confidence can by any answer. They would choose at random,
+        and saturate there.
+        """
+        state = self.state
+        outweighed = state.is_new and state.penalty * normal.distance(point) ** 2 > abs(point.objective)
+        return outweighed and point.layered and not suits_fit(point, state.curvature)
 
     def _normal(self, point: Point, moved: Descended, normal: Restoration) -> tuple[Point | None, int]:
         """The end of the normal steps, or None if they find no way back, and the passes that they took."""
@@ -149,7 +166,7 @@ class NetworkSolver(Solver):
     def _is_premature(self, moved: Descended, normal: Restoration) -> bool:
         """Dear normal steps wait until the multipliers have done most of the work, or are stuck."""
         state, loose = self.state, moved.point
-        debt = float(state.merit(loose).penalties(loose).slopes @ normal.violations(loose))
+        debt = float(state.merit(loose).penalties(loose).slopes @ loose.host_violations)
         worth = DEBT * max(abs(loose.objective), DEBT * abs(state.kkt.first_objective - loose.objective))
         return not normal.is_cheap(loose) and debt > worth and not state.progress.futile
 
@@ -159,10 +176,8 @@ class NetworkSolver(Solver):
         So ends a network whose objective only regularises it, as for sparse codes or smoothness. So does one that fits
         its data under rows that cannot be met, which is why later attempts are let through.
         """
-        state = self.state
-        first = not (state.multipliers.any() or state.progress.futile or normal.holds(point))
-        spent = 0 <= loose.objective < SPENT * point.objective and state.curvature == "quasi-newton"
-        return point.layered and first and spent and (end is None or not normal.holds(end))
+        spent = 0 <= loose.objective < SPENT * point.objective and self.state.curvature == "quasi-newton"
+        return point.layered and spent and not normal.holds(point) and (end is None or not normal.holds(end))
 
     def _merit_test(self, point: Point, moved: Descended, end: Point, normal: Restoration) -> tuple[Point, Account]:
         """From a feasible point, a step must end feasible and keep some of its gain. From another, come closer."""

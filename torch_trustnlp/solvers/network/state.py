@@ -62,11 +62,7 @@ class NetworkState:
     @staticmethod
     def start(point: Point, options: Options, curvature: str) -> NetworkState:
         kkt, gradient = ProductTest.start(point)
-        # A gradient may vanish by accident, as that of a divergence does at 0, so a row's slack counts too.
-        violations = to_host(point.layout.violations(point.constraints))
-        sizes = np.maximum(to_host(kkt.scales.sizes), violations - point.host_constraints)
-        if point.layered:  # a row that seems farther away than x is long is saturated, and will grow steeper
-            sizes = np.maximum(sizes, abs(violations) / max(1.0, norm(point.x)))
+        sizes = _sizes(point, kkt.scales.sizes)
         source = Jacobians.at(point, ()) if curvature == "gauss-newton" else None
         if curvature == "gauss-newton" and source is None and options.hessian == "auto":
             curvature = "quasi-newton"
@@ -75,7 +71,7 @@ class NetworkState:
         many = point.layout.size > PULLED_INEQUALITIES and point.batchable and point.second_order
         return NetworkState(
             curvature=curvature,
-            penalty=penalty or first_penalty(point, gradient, violations, sizes),
+            penalty=penalty or first_penalty(point, gradient, sizes),
             multipliers=np.zeros(point.layout.size),
             sizes=sizes,
             samples=find_samples(point, point.outputs.constraints) if many else None,
@@ -87,8 +83,14 @@ class NetworkState:
             width=first_width(point),
         )
 
-    def merit(self, point: Point) -> PointMerit:
-        rows = Merit(self.multipliers, self.penalty / self.sizes**2, point.layout.equalities)
+    @property
+    def is_new(self) -> bool:
+        """Whether no attempt has been made. A changed closure resets the progress, and a jump the metric."""
+        return not (self.progress.work or self.metric.samples)
+
+    def merit(self, point: Point, share: float = 1.0) -> PointMerit:
+        """With this `share` of the penalty."""
+        rows = Merit(self.multipliers, share * self.penalty / self.sizes**2, point.layout.equalities)
         return PointMerit(rows, self.kkt.shifts)
 
     def update_multipliers(self, point: Point) -> Array:
@@ -108,7 +110,8 @@ class NetworkState:
         return uneven and norm(end.x - point.x) > LONG_STEP * norm(point.x)
 
     def measure_sizes(self, point: Point) -> None:
-        self.sizes = to_host(row_sizes(point, point.push))
+        """None falls below the least so far. Rows that have saturated on the way would drown the objective."""
+        self.sizes = _sizes(point, row_sizes(point, point.push)).clip(min=self.sizes.min())
         point.release_pushes()
 
     def test(self, point: Point, tolerances: Tolerances) -> tuple[Assessment, Scales]:
@@ -128,3 +131,13 @@ class NetworkState:
     def is_usable(self, point: Point, assessment: Assessment, options: Options) -> bool:
         """A network may be unable to meet float64's limits, except by giving up its objective."""
         return assessment.feasible or (point.layered and self.restoration(point, options).holds(point))
+
+
+def _sizes(point: Point, slopes: Tensor) -> Array:
+    """The rows' units. A gradient may vanish by accident, as that of a divergence does at 0, so slack counts too.
+
+    A network's row that seems farther away than x is long is saturated, and will grow steeper.
+    """
+    violations = point.host_violations
+    sizes = np.maximum(to_host(slopes), violations - point.host_constraints)
+    return np.maximum(sizes, abs(violations) / max(1.0, norm(point.x))) if point.layered else sizes
