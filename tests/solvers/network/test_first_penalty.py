@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from torch_trustnlp import TrustRegionNLP
-from torch_trustnlp.solvers.network import penalty
+from torch_trustnlp.solvers.network import penalty, solver
 from torch_trustnlp.solvers.network.solver import NetworkSolver
 from torch_trustnlp.solvers.network.state import NetworkState
 
@@ -113,6 +113,26 @@ def test_a_floor_on_confidence_lets_the_loss_choose_the_answers(seed):
     result = TrustRegionNLP(model.parameters()).solve(closure, max_iter=6)
     assert result.violation <= 1e-5
     assert model(x).argmax(1).eq(labels).sum() > 190
+
+
+@pytest.mark.parametrize(("floor", "shares"), [(5.0, [0.25, 0.5, 1.0]), (-5.0, [1.0])], ids=["far outside", "inside"])
+def test_only_rows_that_outweigh_the_objective_are_warmed_up_and_only_at_first(monkeypatch, floor, shares):
+    model, x = nn.Sequential(nn.Linear(6, 40), nn.Tanh(), nn.Linear(40, 1)), torch.randn(50, 6)
+    descend, rounds = solver.descend, []
+
+    def recorded(start, merit, build, metric, radius, moves, stop):
+        rounds.append((merit.rows.penalties[0], moves))
+        return descend(start, merit, build, metric, radius, moves, stop)
+
+    def closure():
+        return (model(x)[:, 0] - x[:, 0]).square().mean(), None, floor - model(x[:1]).sum()
+
+    monkeypatch.setattr(solver, "descend", recorded)
+    TrustRegionNLP(model.parameters()).solve(closure, max_iter=2)
+    penalties, moves = zip(*rounds[: len(shares)], strict=True)
+    assert [each / penalties[-1] for each in penalties] == pytest.approx(shares)
+    assert sum(moves) == 15
+    assert {count for _, count in rounds[len(shares) :]} == {15}
 
 
 def test_a_steep_start_does_not_make_later_points_look_optimal():

@@ -28,6 +28,7 @@ from .restoration import PULLED_INEQUALITIES, Restoration
 
 FIRST_RADIUS = 1.0  # in units of lr
 BEARABLE_SIZE = 10.0  # a steeper row does not get a looser limit
+FARTHEST = 1.0  # times the length of x: a network's row that seems farther away is saturated, and will grow steeper
 LONG_STEP = 0.5  # of the length of x: after it, gradients have little to do with those before
 ROW_BYTES = 256  # of `memory_budget` for each entry of the stored rows, which with their copies take an eighth of it
 
@@ -134,10 +135,7 @@ class NetworkState:
 
 
 def _sizes(point: Point, slopes: Tensor) -> Array:
-    """The rows' units. A gradient may vanish by accident, as that of a divergence does at 0, so slack counts too.
-
-    A network's row that seems farther away than x is long is saturated, and will grow steeper.
-    """
+    """The rows' units. A gradient may vanish by accident, as that of a divergence does at 0, so slack counts too."""
     violations = point.host_violations
     sizes = np.maximum(to_host(slopes), violations - point.host_constraints)
-    return np.maximum(sizes, abs(violations) / max(1.0, norm(point.x))) if point.layered else sizes
+    return np.maximum(sizes, abs(violations) / (FARTHEST * max(1.0, norm(point.x)))) if point.layered else sizes
