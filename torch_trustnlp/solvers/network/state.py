@@ -137,5 +137,5 @@ class NetworkState:
 def _sizes(point: Point, slopes: Tensor) -> Array:
     """The rows' units. A gradient may vanish by accident, as that of a divergence does at 0, so slack counts too."""
     violations = point.host_violations
-    sizes = np.maximum(to_host(slopes), violations - point.host_constraints)
-    return np.maximum(sizes, abs(violations) / (FARTHEST * max(1.0, norm(point.x)))) if point.layered else sizes
+    sizes: Array = np.maximum(to_host(slopes), violations - point.host_constraints)
+    return sizes.clip(min=abs(violations) / (FARTHEST * max(1.0, norm(point.x)))) if point.layered else sizes
