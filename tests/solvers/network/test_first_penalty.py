@@ -120,9 +120,9 @@ def test_only_rows_that_outweigh_the_objective_are_warmed_up_and_only_at_first(m
     model, x = nn.Sequential(nn.Linear(6, 40), nn.Tanh(), nn.Linear(40, 1)), torch.randn(50, 6)
     descend, rounds = solver.descend, []
 
-    def recorded(start, merit, build, metric, radius, moves, stop):
+    def recorded(start, merit, build, metric, radius, moves, *rest):
         rounds.append((merit.rows.penalties[0], moves))
-        return descend(start, merit, build, metric, radius, moves, stop)
+        return descend(start, merit, build, metric, radius, moves, *rest)
 
     def closure():
         return (model(x)[:, 0] - x[:, 0]).square().mean(), None, floor - model(x[:1]).sum()

@@ -63,13 +63,17 @@ def descend(
     radius: float,
     moves: int,
     stop: Callable[[Point], bool],
+    origin: Point,
 ) -> Descended:
-    """Lower the merit function by up to so many accepted `moves`, each within a trust region. `metric` learns them."""
+    """Lower the merit function by up to so many accepted `moves`, each within a trust region. `metric` learns them.
+
+    Quasi-Newton moves let go of each graph that they leave, but for that of the step's `origin` on the true closure.
+    """
     point, gain, count = start, 0.0, 0
     while True:
         gradient = merit.gradient(point)
         model = build(point, merit.penalties(point), gradient, free_variables(point, gradient), metric)
-        if isinstance(model, QuasiNewton) and (point is not start or point.trace.smoothing):
+        if isinstance(model, QuasiNewton) and (point is not origin or point.trace.smoothing):
             point.release()
         if (found := _accepted(model, merit, radius, SOLVED**2 * gain)) is None:
             return Descended(point, model.inverse(), model.trace(), gain, radius, count)

@@ -127,10 +127,7 @@ class NetworkSolver(Solver):
             shares, moves = WARM_UP, math.ceil(moves / len(WARM_UP))
         for count, share in enumerate(shares, 1):
             products, merit = counts.hessian_products, state.merit(point, share)
-            if count > 1:  # no round returns to the last one's end, whose graph is as large as the model's
-                merit.gradient(start)
-                start.release()
-            moved = descend(start, merit, build, metric, state.radius, moves, lambda p: normal.distance(p) > far)
+            moved = descend(start, merit, build, metric, state.radius, moves, lambda p: normal.distance(p) > far, point)
             work, state.radius = moved.moves + counts.hessian_products - products, moved.radius
             state.progress, made = state.progress._replace(work=state.progress.work + work), made + moved.moves
             if normal.distance(moved.point) > far:
