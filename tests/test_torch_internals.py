@@ -59,6 +59,12 @@ def test_nodes():
     assert torch.equal(internals.saved_by(node, "self"), before)
 
 
+def test_a_node_gives_a_broadcast_arguments_gradient_unsummed():
+    gain, x = torch.ones(3, requires_grad=True), torch.randn(2, 3)
+    for node, argument, expected in ((x * gain).grad_fn, 1, x * x), (gain.expand(2, 3).grad_fn, 0, x):
+        assert torch.equal(internals.unreduced_gradient(node, x, argument), expected)
+
+
 def test_a_callback_runs_after_the_backward_pass():
     x, seen = torch.ones(2, requires_grad=True), []
     (loss := (3 * x).sum()).register_hook(lambda _: internals.queue_callback(lambda: seen.append(x.grad.tolist())))

@@ -91,6 +91,14 @@ def saved_by(node: Any, name: str) -> Any:
     return getattr(node, f"_saved_{name}")
 
 
+def unreduced_gradient(node: Any, gradient: Tensor, argument: int) -> Tensor:
+    """By a broadcast argument, in the shape of the output. Only the engine sums it, after it has called the node."""
+    if node.name() == "ExpandBackward0":
+        return gradient
+    with torch.no_grad():
+        return cast(Tensor, node(gradient)[argument])
+
+
 def buffers_of(module: nn.Module) -> dict[str, Tensor | None]:
     """Its own, as the table itself: `setattr` would run the hooks for a new buffer."""
     return module._buffers

@@ -112,8 +112,8 @@ WRAPS = {
 
 @pytest.mark.parametrize(("wrap", "stochastic"), [*((wrap, False) for wrap in WRAPS), ("checkpoint", True)])
 def test_only_the_passes_with_a_second_derivative_leave_the_fused_kernels(wrap, stochastic, monkeypatch):
-    for name in ("FITTED", "DEBT"):  # so that each step has normal steps
-        monkeypatch.setattr(f"torch_trustnlp.solvers.network.solver.{name}", math.inf)
+    for name in ("fitting.FITTED", "solver.DEBT"):  # so that each step has normal steps
+        monkeypatch.setattr(f"torch_trustnlp.solvers.network.{name}", math.inf)
     options = {"stochastic": True} if stochastic else {"matrix_free": True}
     model, optimizer, closure, fused = many_rows(WRAPS[wrap], **options)
     optimizer.solve(closure, max_iter=2)

@@ -12,7 +12,7 @@ from ..closure.nesting import QUOTED
 from ..linalg.arrays import SUM_ERRORS, norm
 from ..problem.derivatives import NoSecondDerivativeError
 from ..problem.problem import Point, nearby_point
-from ..problem.sample_rows import has_layers
+from ..problem.weights import has_layers
 from ..torch_internals import node_number
 from .hooks import refuse_altering_hooks
 

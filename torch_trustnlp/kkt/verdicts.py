@@ -101,6 +101,17 @@ def stopped_improving(assessment: Assessment, passes: int, tolerances: Tolerance
     )
 
 
+def unmet(assessment: Assessment, point: Point) -> Assessment:
+    """For a network that was fitted to many equalities."""
+    worst = point.layout.row_name(int(abs(point.host_violations).argmax()))
+    return assessment.ending(
+        Status.STALLED,
+        f"The fit has stopped improving at {assessment.objective:.6g}, and {worst} is still violated by "
+        f"{assessment.violation:.1e}. A higher penalty did not make the rows hold, so the network is left at the "
+        "balanced fit. Move noisy or conflicting values into the loss, enlarge the network, or loosen feasibility_tol.",
+    )
+
+
 def minimum_on_kink(assessment: Assessment, reach: float, tolerances: Tolerances) -> Assessment:
     return assessment.ending(
         Status.CONVERGED,

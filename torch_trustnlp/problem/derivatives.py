@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
 from ..closure.backends import QUIET_BATCHING
 from ..closure.errors import first_line, is_fault, lacks_second_derivative, leaves_domain, names_fused_kernel
@@ -27,7 +28,7 @@ Product = Callable[[Tensor], Tensor]
 BATCH_BYTES = 2**26  # beyond this a batched pull leaves the cache and is no faster than a loop
 SMALLEST_BATCH = 3  # on a small graph, a batched pull costs as much as three plain ones
 WRONG = 0.05  # of the terms: far above the rounding of half precision, and far below a wrong rule
-PULL, HESSIAN, PUSH = 1, 2, 4  # the kinds of product, as bits: each runs other operations
+PULL, HESSIAN, PUSH, CHAIN = 1, 2, 4, 8  # the kinds of product, as bits: each runs other operations
 
 
 class NoSecondDerivativeError(Exception):
@@ -73,6 +74,11 @@ class Differentiator:
                 raise
         return torch.full((parameters.size,), math.nan, dtype=parameters.dtype, device=parameters.device)
 
+    def chain(self, edges: Sequence[GradientEdge], cotangents: Sequence[Tensor]) -> Sequence[Tensor | None]:
+        """A pull from inside the graph, for each parameter. It is recorded, so fused kernels give way to plain ones."""
+        self._kind = CHAIN
+        return torch.autograd.grad(edges, self.parameters.tensors, cotangents, create_graph=True, allow_unused=True)
+
     def hessian(self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Product:
         """The derivative of `pull`, as a product. Cotangents may themselves depend on the parameters."""
         self.twice, gradient = True, self._differentiable_pull(outputs, cotangents)
@@ -102,14 +108,14 @@ class Differentiator:
 
         return product
 
-    def batch_size(self, length: int) -> int:
-        """How many products with vectors of this length to take at once."""
-        footprint = DOUBLE_BYTES * (self.ledger.graph.elements + self.parameters.size + length)
+    def batch_size(self, length: int, elements: int | None = None) -> int:
+        """How many products with vectors of this length to take at once, through so many `elements` of the graph."""
+        footprint = DOUBLE_BYTES * ((elements or self.ledger.graph.elements) + self.parameters.size + length)
         return max(1, min(BATCH_BYTES, self.memory_budget // 4) // footprint)
 
-    def each(self, product: Product, vectors: Tensor, *, batch: bool) -> Tensor:
+    def each(self, product: Product, vectors: Tensor, *, batch: bool, elements: int | None = None) -> Tensor:
         """`product` at each row of `vectors`, one result a row. `batch` allows batching them by vmap."""
-        size = self.batch_size(vectors.shape[1])
+        size = self.batch_size(vectors.shape[1], elements)
         if len(vectors) <= size:
             return self._group(product, vectors, batch)
         return torch.cat([self._group(product, part, batch) for part in vectors.split(size)])

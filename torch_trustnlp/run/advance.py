@@ -213,7 +213,7 @@ def _attempt(run: Run, problem: Problem, options: Options, known: Point | None, 
                 ledger.notices.warn_once(
                     "second derivative",
                     f"an operation in the closure has no second derivative ({error}), "
-                    "so quasi-Newton curvature is used.",
+                    "so quasi-Newton or Gauss-Newton curvature is used.",
                 )
                 reached = work(stepper := _Stepper(run, point, options, clock))
     except OutOfTimeError:

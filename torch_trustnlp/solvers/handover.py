@@ -14,6 +14,7 @@ from .bundle.certificate import NEARER, is_on_kink
 from .bundle.solver import BundleSolver
 from .bundle.state import BundleState
 from .interface import State
+from .network.jacobians import suits_fit
 from .network.solver import NetworkSolver
 from .network.state import NetworkState
 from .selection import ORTHOGONAL, fits_dense, sparse_pattern, start_exact
@@ -71,7 +72,8 @@ def _other_smooth(
     if options.matrix_free is not None or options.hessian != "auto":
         return None
     if isinstance(state, NetworkState):
-        trained = point.layered and point.parameters.size > ORTHOGONAL and state.is_usable(point, assessment, options)
+        large = point.parameters.size > ORTHOGONAL and state.is_usable(point, assessment, options)
+        trained = point.layered and (large or suits_fit(point, state.curvature))
         unfinished = status in (Status.STALLED, Status.INFEASIBLE) and not trained
         if unfinished and "exact" not in attempts and point.second_order and fits_dense(point, options):
             attempts.note("matrix-free")

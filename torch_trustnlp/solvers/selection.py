@@ -69,7 +69,8 @@ def resume(state: State, point: Point, options: Options) -> Solver:
     if isinstance(state, SqpState) and state.algebra.pattern is not None and not _may_be_sparse(point):
         state = start(point, options)
     state = copy(state)
-    if not (point.second_order or options.stochastic):
+    by_rows = isinstance(state, NetworkState) and (state.curvature, options.hessian) == ("gauss-newton", "auto")
+    if not (point.second_order or options.stochastic or by_rows):
         state.curvature = "quasi-newton"
     return SOLVERS[type(state)](options, state)
 

@@ -1,16 +1,10 @@
 """Networks at default settings: feasible steps, rows taken per sample, and an ending."""
 
-import numpy as np
 import pytest
 import torch
 from torch import nn
 
 from torch_trustnlp import Status, TrustRegionNLP, mean_square, per_sample, with_proxy
-from torch_trustnlp.closure.ledger import Ledger
-from torch_trustnlp.closure.ranks import Ranks
-from torch_trustnlp.problem.parameters import Parameters
-from torch_trustnlp.problem.problem import Problem
-from torch_trustnlp.problem.sample_rows import find_samples, sample_rows
 
 
 def network(activation=nn.Tanh, outputs=1):
@@ -24,13 +18,6 @@ def decay(model):
 def slopes(model, x):
     x = x.clone().requires_grad_()
     return torch.autograd.grad(model(x).sum(), x, create_graph=True)[0]
-
-
-def unrolled(model, x):
-    states = [x]
-    for _ in range(3):
-        states.append(states[-1] + 0.3 * model(states[-1]))
-    return torch.stack(states[1:])[..., 0]
 
 
 CONSTRAINTS = {
@@ -82,32 +69,6 @@ def test_rejections_near_the_feasible_set_do_not_let_the_penalty_collapse(seed):
     result = optimizer.solve(closure, max_iter=5, callback=lambda record: record.violation <= 1e-5)
     assert result.violation <= 1e-5
     assert result.evaluations < 300
-
-
-@pytest.mark.parametrize(
-    "rows",
-    [
-        lambda m, x: m(x),
-        lambda m, x: slopes(m, x).T,
-        lambda m, x: slopes(m, x.T.contiguous().T),
-        unrolled,
-        lambda m, x: (x @ m[0].weight.T + m[0].bias).tanh()[:, :2],
-        lambda m, x: m[:3](x)[:, :4] * m[4].bias,
-        lambda m, x: m(x) - m(-x)[:, :1],
-    ],
-)
-def test_rows_of_single_samples_are_found_and_taken_together(rows):
-    model, x = network(outputs=4).double(), torch.randn(30, 4, dtype=torch.float64)
-    parameters = Parameters([{"params": list(model.parameters()), "lr": 1.0, "lower": None, "upper": None}])
-    problem = Problem(lambda: (decay(model), None, rows(model, x)), parameters, Ranks(None, x.device), 2**30)
-    problem.begin_step(Ledger())
-    point = problem.evaluate(problem.loaded)
-    vector, index = point.outputs.constraints, np.arange(point.layout.size)
-    samples, before = find_samples(point, vector), problem.ledger.counts.gradients
-    found = sample_rows(point, vector, index, samples)
-    assert problem.ledger.counts.gradients - before == point.layout.size // 30
-    matrix = torch.stack([found.combined(unit) for unit in torch.eye(len(index)).double()])
-    torch.testing.assert_close(matrix, point.jacobian[1:])
 
 
 def test_rows_that_only_look_per_sample_are_pulled_instead():

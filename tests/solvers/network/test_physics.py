@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from torch_trustnlp import TrustRegionNLP, mean_square, per_sample
+from torch_trustnlp import Status, TrustRegionNLP, mean_square, per_sample
 from torch_trustnlp.linalg.damped import Gram
 from torch_trustnlp.linalg.outer import OuterRows, Piece
 from torch_trustnlp.linalg.sketch import Sketch
@@ -54,6 +54,53 @@ def test_an_equation_is_solved_with_nothing_declared_and_the_records_are_true(dt
         assert (result.objective, result.violation) == pytest.approx((f.item(), h.abs().max().item()), rel=1e-3)
     assert result.history[0].hessian == "gauss-newton"
     assert heat.error() < error
+
+
+@pytest.mark.filterwarnings("ignore:an operation in the closure has no second derivative")
+@pytest.mark.parametrize("form", ["torch.func", "weight_norm", "root"])
+def test_other_usual_forms_get_gauss_newton_moves(form):
+    heat = Heat()
+    if form == "weight_norm":
+        nn.utils.parametrizations.weight_norm(heat.model[2])
+
+    def residual(point):
+        first = torch.func.grad(lambda p: heat.model(p)[0])
+        return first(point)[1] - heat.diffusion * torch.func.jacfwd(first)(point)[0, 0]
+
+    def closure():
+        loss = (torch.func.vmap(residual)(heat.inside) if form == "torch.func" else heat.residuals()).square().mean()
+        return loss.sqrt() if form == "root" else loss, heat.miss(heat.rim), None
+
+    assert TrustRegionNLP(heat.model.parameters()).solve(closure, max_iter=6).hessian == "gauss-newton"
+    assert heat.error() < 1e-4
+
+
+def test_a_fit_whose_rows_hold_is_not_given_up_for_tighter_ones():
+    """Normal steps would aim at half the tolerance, which the rounding of the values does not allow."""
+    heat = Heat(torch.float32)
+    heat.inside, noise = heat.inside[:100], 4e-6 * torch.randn(36).sign()
+
+    def closure():
+        return heat.residuals().square().mean(), heat.miss(heat.rim) + noise, None
+
+    result = TrustRegionNLP(heat.model.parameters(), feasibility_tol=1e-5).solve(closure, max_iter=100)
+    assert result.violation <= 1e-5
+    assert result.objective < 3 * min(record.objective for record in result.history if record.violation <= 1e-5)
+
+
+def test_conflicting_boundary_values_end_the_run_with_a_good_fit():
+    """The corner at the origin is in two edges, which give it different values."""
+    heat, conflict = Heat(torch.float32), torch.zeros(36)
+    heat.inside, conflict[0], conflict[12] = heat.inside[:100], 0.1, -0.1
+
+    def closure():
+        return heat.residuals().square().mean(), heat.miss(heat.rim) + conflict, None
+
+    result = TrustRegionNLP(heat.model.parameters()).solve(closure, max_iter=300)
+    assert result.status in (Status.STALLED, Status.INFEASIBLE)
+    assert "h[0]" in result.message or "h[12]" in result.message
+    assert result.violation == pytest.approx(0.1, rel=0.01)
+    assert heat.error() < 1e-3
 
 
 def test_an_unknown_coefficient_is_found():
@@ -139,7 +186,41 @@ def test_the_squares_that_are_found_add_up_to_the_loss(loss):
     pairs = zip(found.weights(value), found.terms, strict=True)
     assert found.alone
     torch.testing.assert_close(sum(weights @ term.residuals.square() / 2 for weights, term in pairs), value)
-    assert not find_squares(value + value.sqrt()).alone
+    assert not find_squares(value + value.exp()).alone
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda r: r.square().mean().sqrt(),
+        lambda r: r.norm(),
+        lambda r: r.square().mean().log10() + r[:2].square().sum() ** 0.5,
+        lambda r: F.huber_loss(r, torch.zeros_like(r), delta=0.5),
+        lambda r: F.smooth_l1_loss(r, torch.zeros_like(r), reduction="none", beta=0.5).sum(),
+        lambda r: torch.view_as_complex(r.view(3, 2)).abs().square().mean(),
+    ],
+)
+def test_reweighted_squares_touch_the_loss_and_lie_above_it(loss):
+    def squares(x):
+        terms = find_squares(loss(x.sin())).terms
+        return sum(w @ term.residuals.flatten().square() / 2 for w, term in zip(weights, terms, strict=True))
+
+    x, other = (torch.randn(6, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    found = find_squares(value := loss(x.sin()))
+    weights = found.weights(value)
+    assert found.alone
+    torch.testing.assert_close(*(torch.autograd.grad(f, x) for f in (squares(x), value)))
+    assert loss(other.sin()) - value <= squares(other) - squares(x) + 1e-12
+
+
+def test_an_area_is_no_sum_of_squares():
+    """Its minimum is not where they vanish, and reweighted steps would exploit the gaps between the points."""
+    assert not find_squares((1 + torch.randn(6, requires_grad=True).sin().square()).sqrt().mean()).terms
+
+
+def test_a_norm_of_joined_parameters_is_no_residual():
+    first, second = torch.randn(2, 3, requires_grad=True), torch.randn(3, requires_grad=True)
+    assert not find_squares(torch.cat([first.flatten(), second]).norm()).terms
 
 
 def test_a_sketch_gives_nearly_the_decrease_of_the_whole_jacobian():

@@ -11,7 +11,8 @@ from ...linalg.arrays import Array
 from ...linalg.outer import OuterRows
 from ...problem.problem import Point
 from ...problem.residuals import Residuals, jacobian_rows, samples_behind
-from ...problem.sample_rows import agrees, find_samples, find_uses, is_differential, sample_rows, turns
+from ...problem.sample_rows import agrees, find_samples, sample_rows, turns
+from ...problem.weights import find_uses, is_differential
 
 FEW_ROWS = 64  # this many rows may be pulled one by one for about the price of a factorisation
 FEW_EQUALITIES = 8  # more are values along a boundary or the like, which are nearly dependent
@@ -40,6 +41,8 @@ def may_be_cheap(point: Point) -> bool:
     ledger, layout = point.problem.ledger, point.layout
     if not (ledger.support.per_sample_rows and point.batchable and (residuals := Residuals(point)).count):
         return False
+    if not (point.second_order or (residuals.inferred and residuals.alone)):
+        return False
     rows, tensors = residuals.count + layout.size, _tensors(point, residuals)
     if not residuals.inferred:
         undeclared = sum(t.numel() for t in tensors if samples_behind(point, t) is None)
@@ -47,7 +50,7 @@ def may_be_cheap(point: Point) -> bool:
             return undeclared <= FEW_ROWS and rows <= largest_sketch(point)
     elif not (signs := residuals.alone + (layout.equalities > FEW_EQUALITIES)) or signs + is_differential(point) < 2:
         return False
-    if not (ledger.graph.layered and ledger.support.second_order and min(rows, USEFUL_SKETCH) <= largest_sketch(point)):
+    if not (point.layered and min(rows, USEFUL_SKETCH) <= largest_sketch(point)):
         return False
     return sum(t.numel() for t in tensors if t.numel() > MOST_TURNS * _batch(point, t)) <= FEW_ROWS
 
@@ -86,7 +89,7 @@ class Jacobians:
         samples, pulled = [], 0
         for tensor in tensors:
             declared = samples_behind(point, tensor) is not None
-            few = tensor.numel() <= (FEW_DECLARED if declared else MOST_TURNS) or not point.second_order
+            few = tensor.numel() <= (FEW_DECLARED if declared else MOST_TURNS)
             found = None if few else find_samples(point, tensor.reshape(-1))
             samples.append(found if found is not None and turns(found).max() < MOST_TURNS else None)
             if (pulled := pulled + (0 if declared or samples[-1] is not None else tensor.numel())) > FEW_ROWS:

@@ -13,7 +13,7 @@ from ...linalg.secants import Secants
 from ...options import WORKING_VECTORS
 from ...problem.parameters import Parameters
 from ...problem.problem import Point
-from ...problem.sample_rows import is_differential
+from ...problem.weights import is_differential
 
 PAIRS = 36  # at most: `max_vectors` leaves room for 19 by default
 LONG, LONG_PAIRS = 10**5, 6  # vectors beyond the cache make each pair cost bandwidth

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...linalg.arrays import TINY, Array, norm, upload
 from ...problem.problem import Point
-from ...problem.sample_rows import is_differential
+from ...problem.weights import is_differential
 
 # Against what the objective may gain. From far outside, a low penalty would let the objective settle in a region
 # that suits only itself. One that only shrinks the weights would switch a network off for good, before the rows

@@ -14,7 +14,8 @@ from ...options import Options
 from ...problem.problem import Point
 from ..interface import Landing, Step
 from ..shared.escape import curvature_hints, dislodge, escape, jump, search
-from .jacobians import approximation
+from .fitting import may_refit, refit
+from .jacobians import approximation, suits_fit
 from .penalty import LARGEST_CHANGE
 from .progress import Progress
 from .state import FIRST_RADIUS, NetworkState
@@ -30,6 +31,8 @@ def recover(state: NetworkState, point: Point, options: Options, land: Landing) 
     if (assessment := state.test(point, tolerances.relaxed())[0]).verdict:
         return assessment
     usable, weights = state.is_usable(point, assessment, options), upload(1 / state.sizes, point.constraints)
+    if not (usable or frozen) and may_refit(state, point):
+        return refit(state, point, assessment, weights)
     if not (usable or frozen) and state.kkt.violation_is_stationary(point, weights):
         leap = escape(point, weights, curvature_hints(point, weights), land)
         if (leap := leap or _restart(state, point, land) or _dislodge(point, weights, land)) is None:
@@ -45,10 +48,10 @@ def recover(state: NetworkState, point: Point, options: Options, land: Landing) 
         if usable and point.layered and not frozen and is_repeatable(point):
             return stopped_improving(assessment, state.progress.work, tolerances)
         return stalled(assessment, point, tolerances)
+    state.penalty /= LARGEST_CHANGE**2 if assessment.feasible and not suits_fit(point, state.curvature) else 1
     if may_switch(point, options):
         state.curvature = approximation(point) if state.curvature == "exact" else "exact"
     state.progress, state.radius, state.width = progress, FIRST_RADIUS, 0.0
-    state.penalty /= LARGEST_CHANGE**2 if assessment.feasible else 1
     return leap
 
 

@@ -11,20 +11,18 @@ from ...kkt.entrywise import Extremes
 from ...linalg.arrays import Array, largest, norm, to_host_together
 from ...options import Options
 from ...problem.problem import Point
-from ...problem.residuals import Residuals
-from ...problem.sample_rows import is_differential
 from ..interface import EvaluatedStep, Solver, Step
 from ..radius import UnchangedRule
 from ..shared.escape import forget_jumps
 from ..shared.merit import reduction_ratio
-from . import recovery
+from . import fitting, recovery
 from .descent import Builder, Descended, descend
 from .gauss_newton import gauss_newton
 from .jacobians import Jacobians, suits_fit
 from .kinks import is_true, narrowed, rounded
 from .metric import Metric
 from .models import GaussNewtonProducts, Newton, QuasiNewton
-from .penalty import LARGEST_CHANGE, Account, balanced, next_penalty
+from .penalty import LARGEST_CHANGE, Account, next_penalty
 from .progress import Progress
 from .restoration import Restoration
 from .state import FIRST_RADIUS, NetworkState, Pace
@@ -32,9 +30,6 @@ from .state import FIRST_RADIUS, NetworkState, Pace
 MOVES = {"quasi-newton": 15, "gauss-newton": 5, "exact": 3}  # in a round
 MOVES_PER_PASS, MOST_ROUNDS = 1.5, 4  # a move takes two passes, so that normal steps take a quarter of all
 WARM_UP = 0.25, 0.5, 1.0  # of a high first penalty, each for a third of the first round
-FITTED = 0.002  # a step that gains less than this share of the merit function ends the fit of the rows as residuals
-# The same once a loss with no equation in it has fallen to LEARNT of its first value: slower gains fit its noise.
-FITTED_TO_DATA, LEARNT = 0.5, 0.1
 DEBT = 0.02  # of the objective: dear normal steps wait until feasibility would add no more to it
 RUNAWAY = 2.0  # times the size of x: this far from feasibility the merit function may be unbounded
 RETREAT = LARGEST_CHANGE**2  # times the penalty, after a step from whose end there is no way back
@@ -70,8 +65,8 @@ class NetworkSolver(Solver):
 
         if (moved := self._tangential(point, normal)) is None:  # Step 2b
             return self._retreat(point)
-        if self._is_fitting(point, moved):
-            return self._fitted(point, moved)
+        if (step := self._fit(point, moved, normal)) is not None:
+            return step
         if norm(moved.point.x) > GROWN * state.kkt.extent:
             state.kkt = state.kkt.with_rounding_at(moved.point)
             normal = state.restoration(point, self.options)
@@ -196,27 +191,15 @@ class NetworkSolver(Solver):
         ratio = 1.0 if held or after < before else -math.inf
         return kept, Account(gain, moved.gain, loss, noise, ratio, gained, gap)
 
-    def _is_fitting(self, point: Point, moved: Descended) -> bool:
-        """Whether the tangential step alone still drives the rows down together with the residuals.
-
-        Many equalities are nearly dependent. Normal steps or multipliers would bend the network to hold them before it
-        has learnt anything, and it would not recover. The fit ends for good once a step gains little, or less than
-        the loss's other terms amount to: the residuals are then traded against those, and will not vanish.
-        """
-        state = self.state
-        if state.multipliers.any() or state.progress.recoveries or not suits_fit(moved.point, state.curvature):
-            return False
-        learnt = moved.point.objective < LEARNT * state.kkt.first_objective
-        share = FITTED_TO_DATA if learnt and not is_differential(moved.point) else FITTED
-        return moved.whole > max(share * abs(state.merit(point)(point)), Residuals(moved.point).rest())
-
-    def _fitted(self, point: Point, moved: Descended) -> EvaluatedStep:
-        state, end = self.state, moved.point
-        if moved.trace is not None:  # rows and residuals grow stiffer at their own rates as the network learns
-            state.measure_sizes(end)
-            state.penalty = balanced(end, moved.trace) or state.penalty
-        state.progress = state.progress.after(0, gained=True)
-        return self._step(point, end, 1.0, settled=False)
+    def _fit(self, point: Point, moved: Descended, normal: Restoration) -> EvaluatedStep | None:
+        """The tangential step as it is, if it is part of a fit."""
+        state, limits = self.state, normal.bearable if self.options.feasibility_tol is None else normal.limits
+        if not ((gained := fitting.is_gaining(state, point, moved)) or fitting.is_over(state, moved.point, limits)):
+            return None
+        if gained and moved.trace is not None:
+            fitting.rebalance(state, moved.point, moved.trace)
+        state.progress = state.progress.after(0, gained=gained)
+        return self._step(point, moved.point, 1.0, settled=moved.whole <= state.merit(point).noise(point))
 
     def _retreat(self, point: Point, passes: int = 0, factor: float = RETREAT) -> EvaluatedStep:
         """Reject a tangential step from whose end there is no way back. Nothing that was learnt there is kept."""
