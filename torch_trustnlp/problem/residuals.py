@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,8 +17,9 @@ from ..linalg.outer import OuterRows
 from .derivatives import Product
 from .problem import Point
 from .sample_rows import agrees
-from .squares import find_squares
+from .squares import Squares, find_squares
 
+SUMS = 8  # rows in one tensor, each of which may be a sum of squares
 PROBES = 8  # of a trace. One direction often carries most of it, so fewer may be off by a factor of ten
 
 
@@ -29,8 +30,9 @@ class Residuals:
     does not increase with are left out.
     """
 
-    def __init__(self, point: Point) -> None:
-        self._point = point
+    def __init__(self, point: Point, multipliers: Array | None = None) -> None:
+        """With `multipliers`, the squares that a constraint sums up follow those of the loss."""
+        self._point, self._multipliers = point, multipliers
         squares, loss = point.trace.squares, point.outputs.loss
         self.inferred = not squares and point.layered and point.batchable
         slopes: list[float] = []
@@ -41,14 +43,18 @@ class Residuals:
             found = torch.autograd.grad(loss, [s.output for s in squares], retain_graph=True, materialize_grads=True)
             slopes = [float(slope) for slope in point.fetch(*found)]
         self._slopes = {i: slope for i, slope in enumerate(slopes) if slope > 0}
-        self.tensors = self._tensors(point)
+        own, further = self._tensors(point)
+        self.tensors, self.of_rows = own + further, range(len(own), len(own) + len(further))
         self.count = sum(t.numel() for t in self.tensors)
 
-    def _tensors(self, point: Point) -> list[Tensor]:
-        if self.inferred:
-            point.load()
-            return [term.residuals for term in find_squares(point.outputs.loss).terms]
-        return [square.residuals for i, square in enumerate(point.trace.squares) if i in self._slopes]
+    def _tensors(self, point: Point) -> tuple[list[Tensor], list[Tensor]]:
+        """Those of the loss, and those of constraints."""
+        if not self.inferred:
+            return [square.residuals for i, square in enumerate(point.trace.squares) if i in self._slopes], []
+        point.load()
+        rows = [] if self._multipliers is None else row_squares(point)
+        own = [term.residuals for term in find_squares(point.outputs.loss).terms]
+        return own, [term.residuals for found in rows for term in found.squares.terms]
 
     @cached_property
     def alone(self) -> bool:
@@ -69,7 +75,10 @@ class Residuals:
         point, loss = self._point, self._point.outputs.loss
         if self.inferred:
             point.load()
-            return torch.cat(find_squares(loss).weights(loss)).to(point.x.dtype)
+            weights = find_squares(loss).weights(loss)
+            if self._multipliers is not None:
+                weights += [part for rows in row_squares(point) for part in rows.weights(self._multipliers)]
+            return torch.cat(weights).to(point.x.dtype)
         pairs = zip(self.tensors, self._slopes.values(), strict=True)
         return torch.cat([point.x.new_full((t.numel(),), 2 * slope / t.numel()) for t, slope in pairs])
 
@@ -79,7 +88,7 @@ class Residuals:
 
     def at(self, point: Point) -> Tensor | None:
         """The same residuals in another evaluation, if it has them."""
-        tensors = self._tensors(point)
+        tensors = [tensor for part in self._tensors(point) for tensor in part]
         same = [t.shape for t in tensors] == [t.shape for t in self.tensors]
         return torch.cat([t.detach().reshape(-1) for t in tensors]) if same else None
 
@@ -106,6 +115,24 @@ class Residuals:
         return point.derivatives.hessian(
             outputs, [torch.ones_like(point.loss), -self.weights * self.vector, multipliers]
         )
+
+
+class RowSquares(NamedTuple):
+    """A constraint tensor whose few rows are sums of many squares, as a limit on a mean square error is."""
+
+    tensor: Tensor
+    rows: slice
+    squares: Squares
+
+    def weights(self, multipliers: Array) -> list[Tensor]:
+        return self.squares.weights(self.tensor, upload(multipliers[self.rows], self.tensor).view(self.tensor.shape))
+
+
+def row_squares(point: Point) -> list[RowSquares]:
+    point.load()
+    pairs = zip(point.outputs.tensors, point.layout.blocks, strict=False)
+    found = [RowSquares(t, block.rows, find_squares(t)) for t, block in pairs if t.numel() <= SUMS]
+    return [rows for rows in found if sum(term.residuals.numel() for term in rows.squares.terms) > SUMS]
 
 
 def samples_behind(point: Point, tensor: Tensor) -> Samples | None:

@@ -34,10 +34,10 @@ class Squares(NamedTuple):
     terms: list[Square]
     alone: bool  # whether the loss has no other term
 
-    def weights(self, loss: Tensor) -> list[Tensor]:
+    def weights(self, output: Tensor, cotangent: Tensor | None = None) -> list[Tensor]:
         """Of each residual in ½ Σ weight x residual². The pass ends at the squares, so it costs next to nothing."""
         edges: Any = [GradientEdge(term.node, 0) for term in self.terms]
-        slopes = zip(self.terms, torch.autograd.grad(loss, edges, retain_graph=True), strict=True)
+        slopes = zip(self.terms, torch.autograd.grad(output, edges, cotangent, retain_graph=True), strict=True)
         return [(2 * t.scale * slope).clamp(min=0).expand(t.residuals.shape).reshape(-1) for t, slope in slopes]
 
 
@@ -52,7 +52,7 @@ def find_squares(loss: Tensor) -> Squares:
 def _leads_on(node: Any) -> bool:
     if (name := node.name()).startswith("MulBackward"):
         return sum(child is not None for child in children(node)) == 1
-    if name in ("DivBackward0", "DivBackward1"):
+    if name in ("DivBackward0", "DivBackward1", "SubBackward0"):
         return not any(children(node)[1:])
     if CONCAVE.match(name) or (name == "PowBackward0" and 0 < saved_by(node, "exponent").real <= 1):
         return math.prod(output_shapes(node)[0]) == 1  # a root at each point is an area or a length, and no misfit

@@ -102,9 +102,10 @@ def has_layers(point: Point) -> bool:
     return (deep or len(weights) > 1) and any(ACTIVATIONS.match(node.name()) for node in nodes)
 
 
-def is_differential(point: Point) -> bool:
-    """Whether the loss holds derivatives by a network's inputs, which use a weight the other way round."""
-    ways = {(use.weight, use.transposed) for use in find_uses(point, point.outputs.loss)[0] if use.saved}
+def is_differential(point: Point, value: Tensor | None = None) -> bool:
+    """Whether the loss or a `value` holds derivatives by a network's inputs, which use a weight the other way round."""
+    uses = find_uses(point, point.outputs.loss if value is None else value)[0]
+    ways = {(use.weight, use.transposed) for use in uses if use.saved}
     return len(ways) > len({weight for weight, _ in ways})
 
 

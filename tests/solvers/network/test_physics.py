@@ -75,6 +75,32 @@ def test_other_usual_forms_get_gauss_newton_moves(form):
     assert heat.error() < 1e-4
 
 
+@pytest.mark.parametrize("limited", ["boundary", "equation"])
+def test_a_limit_on_a_mean_square_is_met_with_a_good_fit(limited):
+    heat = Heat()
+
+    def closure():
+        errors = heat.residuals().square().mean(), heat.miss(heat.rim).square().mean()
+        loss, row = errors if limited == "boundary" else errors[::-1]
+        return loss, None, row - 1e-6
+
+    result = TrustRegionNLP(heat.model.parameters()).solve(closure, max_iter=15)
+    assert result.history[0].hessian == "gauss-newton"
+    assert result.violation < 1e-6
+    assert result.objective < 1e-6
+    assert heat.error() < 1e-2
+
+
+def test_a_constraints_squares_that_mix_their_points_are_left_out_of_the_model():
+    heat = Heat()
+
+    def closure():
+        return *heat()[:2], heat.model(heat.inside).cumsum(0).square().mean() - 1e9
+
+    assert TrustRegionNLP(heat.model.parameters()).solve(closure, max_iter=6).hessian == "gauss-newton"
+    assert heat.error() < 1e-4
+
+
 def test_a_fit_whose_rows_hold_is_not_given_up_for_tighter_ones():
     """Normal steps would aim at half the tolerance, which the rounding of the values does not allow."""
     heat = Heat(torch.float32)

@@ -28,7 +28,7 @@ def gauss_newton(
     source: Jacobians, point: Point, penalties: Penalties, gradient: Tensor, free: Tensor | None, metric: Metric
 ) -> MeritModel:
     """The model at a point, or the quasi-Newton one if its rows cannot be had."""
-    residuals = Residuals(point)
+    residuals = Residuals(point, penalties.slopes)
     if (blocks := source.blocks(point, residuals, penalties.stiffness)) is None:
         return QuasiNewton(point, penalties, gradient, free, metric)
     return GaussNewton(point, penalties, gradient, free, metric, residuals, blocks)
@@ -67,10 +67,10 @@ class GaussNewton(MeritModel):
     @cached_property
     def _rest(self) -> Tensor:
         """The mean curvature of the loss's other terms, from one random direction. It is exact for weight decay."""
-        if self.residuals.alone:
+        if (residuals := Residuals(self.point)).alone:
             return self.point.constraints.new_zeros(())
         direction = self.point.parameters.noise(0)
-        bent = self.point.counted(self.residuals.remainder(torch.zeros_like(self.point.constraints)))(direction)
+        bent = self.point.counted(residuals.remainder(torch.zeros_like(self.point.constraints)))(direction)
         return (direction @ bent / (direction @ direction)).nan_to_num(0, 0, 0).clamp(min=0).double()
 
     def direction(self, radius: float) -> Direction | None:
@@ -135,7 +135,7 @@ class GaussNewton(MeritModel):
         return shares @ steps, shares @ changes
 
     def trace(self) -> Tensor:
-        parts = self._sketch.parts[: len(self.residuals.tensors)]
+        parts = self._sketch.parts[: self.residuals.of_rows.start]
         return torch.stack([torch.linalg.vector_norm(part) for part in parts]).square().sum()
 
     def _scaled(self, vector: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...linalg.arrays import Array
 from ...linalg.outer import OuterRows
 from ...problem.problem import Point
-from ...problem.residuals import Residuals, jacobian_rows, samples_behind
+from ...problem.residuals import Residuals, jacobian_rows, row_squares, samples_behind
 from ...problem.sample_rows import agrees, find_samples, sample_rows, turns
 from ...problem.weights import find_uses, is_differential
 
@@ -23,6 +23,7 @@ USEFUL_SKETCH = 1024  # rows: the effective rank of a trained network runs into 
 COPIES = 3  # of the sketch and of its Gram matrix, at the peak
 
 Samples = tuple[Array | None, ...]  # for each tensor, the sample of each row. None if they are declared or pulled
+LEFT_OUT: Array = np.zeros(0, dtype=np.int64)  # for a constraint's squares that mix samples: the model can do without
 
 
 def largest_sketch(point: Point) -> int:
@@ -48,7 +49,7 @@ def may_be_cheap(point: Point) -> bool:
         undeclared = sum(t.numel() for t in tensors if samples_behind(point, t) is None)
         if undeclared <= FEW_ROWS or any(samples_behind(point, t) is not None for t in tensors):
             return undeclared <= FEW_ROWS and rows <= largest_sketch(point)
-    elif not (signs := residuals.alone + (layout.equalities > FEW_EQUALITIES)) or signs + is_differential(point) < 2:
+    elif not (signs := residuals.alone + (layout.equalities > FEW_EQUALITIES)) or signs + _has_equation(point) < 2:
         return False
     if not (point.layered and min(rows, USEFUL_SKETCH) <= largest_sketch(point)):
         return False
@@ -82,16 +83,17 @@ class Jacobians:
         """None if too many rows would have to be pulled. What is `known` stands for tensors of the same size."""
         if not may_be_cheap(point):
             return None
-        tensors = _tensors(point, Residuals(point))
+        tensors = _tensors(point, residuals := Residuals(point, np.zeros(point.layout.size)))
         pairs = zip(known, tensors, strict=False)
-        if len(known) == len(tensors) and all(s is None or len(s) == t.numel() for s, t in pairs):
+        if len(known) == len(tensors) and all(s is None or len(s) in (0, t.numel()) for s, t in pairs):
             return Jacobians(known)
         samples, pulled = [], 0
-        for tensor in tensors:
+        for number, tensor in enumerate(tensors):
             declared = samples_behind(point, tensor) is not None
             few = tensor.numel() <= (FEW_DECLARED if declared else MOST_TURNS)
             found = None if few else find_samples(point, tensor.reshape(-1))
-            samples.append(found if found is not None and turns(found).max() < MOST_TURNS else None)
+            otherwise = LEFT_OUT if number in residuals.of_rows else None
+            samples.append(found if found is not None and turns(found).max() < MOST_TURNS else otherwise)
             if (pulled := pulled + (0 if declared or samples[-1] is not None else tensor.numel())) > FEW_ROWS:
                 point.problem.ledger.support.withdraw("per_sample_rows")
                 return None
@@ -104,22 +106,32 @@ class Jacobians:
         if not (self.holds and residuals.count and len(chosen) == len(self.samples)):
             return None
         tensors = _tensors(point, residuals)
-        blocks = [self._block(point, i, *pair) for i, pair in enumerate(zip(tensors, chosen, strict=True))]
+        blocks = [
+            self._block(point, i, *pair, i in residuals.of_rows)
+            for i, pair in enumerate(zip(tensors, chosen, strict=True))
+        ]
         self.checked, self.holds = True, all(block is not None for block in blocks)
         return [block for block in blocks if block is not None] if self.holds else None
 
-    def _block(self, point: Point, number: int, tensor: Tensor, index: Array) -> OuterRows | None:
+    def _block(self, point: Point, number: int, tensor: Tensor, index: Array, optional: bool) -> OuterRows | None:
         if (samples := self.samples[number]) is not None and len(index) and len(samples) == tensor.numel():
             rows = sample_rows(point, vector := tensor.reshape(-1), index, samples[index])
             if self.checked or agrees(point, vector, index, rows):
                 return rows
-            if samples_behind(point, tensor) is None:
+            if not optional and samples_behind(point, tensor) is None:
                 point.problem.ledger.support.withdraw("per_sample_rows")
                 return None
-            self.samples = (*self.samples[:number], None, *self.samples[number + 1 :])
+            self.samples = (*self.samples[:number], LEFT_OUT if optional else None, *self.samples[number + 1 :])
+        if optional:
+            return OuterRows([], len(index), point.parameters.size)
         checked = number in self.declared
         self.declared |= {number} if len(index) else set()
         return OuterRows.dense(jacobian_rows(point, tensor, index, checked=checked))
+
+
+def _has_equation(point: Point) -> bool:
+    """Whether the loss holds derivatives by the inputs, or a constraint that sums up squares does."""
+    return is_differential(point) or any(is_differential(point, rows.tensor) for rows in row_squares(point))
 
 
 def _tensors(point: Point, residuals: Residuals) -> list[Tensor]:
