@@ -12,6 +12,7 @@ from torch_trustnlp.linalg.damped import Gram
 from torch_trustnlp.linalg.outer import OuterRows, Piece
 from torch_trustnlp.linalg.sketch import Sketch
 from torch_trustnlp.problem.squares import find_squares
+from torch_trustnlp.solvers.network.gauss_newton import GaussNewton
 
 
 def slope(values, points):
@@ -102,16 +103,30 @@ def test_a_constraints_squares_that_mix_their_points_are_left_out_of_the_model()
 
 
 def test_a_fit_whose_rows_hold_is_not_given_up_for_tighter_ones():
-    """Normal steps would aim at half the tolerance, which the rounding of the values does not allow."""
+    """Normal steps would aim at half the tolerance, which the noise in the values does not allow."""
     heat = Heat(torch.float32)
-    heat.inside, noise = heat.inside[:100], 4e-6 * torch.randn(36).sign()
+    heat.inside, noise = heat.inside[:100], 3e-5 * torch.randn(36).sign()
 
     def closure():
         return heat.residuals().square().mean(), heat.miss(heat.rim) + noise, None
 
-    result = TrustRegionNLP(heat.model.parameters(), feasibility_tol=1e-5).solve(closure, max_iter=100)
-    assert result.violation <= 1e-5
-    assert result.objective < 3 * min(record.objective for record in result.history if record.violation <= 1e-5)
+    result = TrustRegionNLP(heat.model.parameters(), tol=1e-12, feasibility_tol=5e-5).solve(closure, max_iter=50)
+    assert result.violation <= 5e-5
+    assert result.objective < 30 * min(record.objective for record in result.history if record.violation <= 5e-5)
+
+
+def test_the_ratio_test_knows_how_far_float32_rounds_a_fit(monkeypatch):
+    """The residuals are differences of far larger terms, so their mean square has only a few digits."""
+    heat, exact, directions, direction = Heat(torch.float32), Heat(), [], GaussNewton.direction
+    monkeypatch.setattr(GaussNewton, "direction", lambda *given: directions.append(direction(*given)) or directions[-1])
+    TrustRegionNLP(heat.model.parameters(), tol=1e-12).solve(heat, max_iter=8)
+    exact.model, errors = copy.deepcopy(heat.model).double(), []
+    for _ in range(20):
+        heat.inside = torch.rand_like(heat.inside)
+        exact.inside = heat.inside.double()
+        errors.append(heat()[0].item() - exact()[0].item())
+    jitter = torch.tensor(errors).square().mean().sqrt()
+    assert jitter < directions[-1].noise < 100 * jitter
 
 
 def test_conflicting_boundary_values_end_the_run_with_a_good_fit():

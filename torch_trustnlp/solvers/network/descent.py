@@ -134,7 +134,7 @@ def _try(direction: Direction, radius: float, model: MeritModel, merit: PointMer
         actual = level - merit(trial)
         if trial.finite and (trial.trace.proxied or max(abs(predicted), abs(actual)) < UNRESOLVED * merit.noise(point)):
             actual = -float((model.gradient + merit.gradient(trial)) @ step) / 2  # counts have no small differences
-        return _Move(trial, step, t * length, predicted, actual, reduction_ratio(actual, predicted, 0.0))
+        return _Move(trial, step, t * length, predicted, actual, reduction_ratio(actual, predicted, direction.noise))
 
     best = latest = judged(trial, step)
     for count in range(1, CORRECTIONS + 1):

@@ -6,6 +6,8 @@ learnt anything, and it would not recover. Once it has, they trade much of the f
 
 from __future__ import annotations
 
+import math
+
 from torch import Tensor
 
 from ...kkt.conditions import Assessment
@@ -22,6 +24,7 @@ from .state import FIRST_RADIUS, NetworkState
 FITTED = 0.002  # a step that gains less than this share of the merit function ends the fit
 # The same once a loss with no equation in it has fallen to LEARNT of its first value: slower gains fit its noise.
 FITTED_TO_DATA, LEARNT = 0.5, 0.1
+FORCED = 1e3  # times the balanced penalty: under more, the residuals hardly count
 
 
 def is_gaining(state: NetworkState, point: Point, moved: Descended) -> bool:
@@ -54,6 +57,18 @@ def rebalance(state: NetworkState, point: Point, trace: Tensor) -> None:
 def may_refit(state: NetworkState, point: Point) -> bool:
     """Gauss-Newton moves are as fast under any penalty, so if they fail to meet the rows, the rows are to blame."""
     return state.curvature == "gauss-newton" and point.layered and suits_fit(point, state.curvature)
+
+
+def ceiling(state: NetworkState, loose: Point) -> float:
+    """Of the merit function, for the normal steps that first make the rows hold: they may double it."""
+    level = state.merit(loose)(loose)
+    return level + abs(level) if may_refit(state, loose) else math.inf
+
+
+def is_forced(state: NetworkState, point: Point, trace: Tensor | None) -> bool:
+    if trace is None or not may_refit(state, point):
+        return False
+    return state.penalty > FORCED * (balanced(point, trace) or math.inf)
 
 
 def refit(state: NetworkState, point: Point, assessment: Assessment, weights: Tensor) -> Assessment | None:

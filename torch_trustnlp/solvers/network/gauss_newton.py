@@ -15,6 +15,7 @@ from ...linalg.outer import OuterRows
 from ...linalg.sketch import Sketch
 from ...problem.problem import Point
 from ...problem.residuals import Residuals
+from ..shared.merit import NOISE
 from .jacobians import Jacobians, largest_sketch
 from .metric import Metric
 from .models import Direction, Inverse, MeritModel, Penalties, QuasiNewton
@@ -73,6 +74,21 @@ class GaussNewton(MeritModel):
         bent = self.point.counted(residuals.remainder(torch.zeros_like(self.point.constraints)))(direction)
         return (direction @ bent / (direction @ direction)).nan_to_num(0, 0, 0).clamp(min=0).double()
 
+    @cached_property
+    def _noise(self) -> Tensor:
+        """Each residual is rounded as if x were, which moves their squares by far more than the sum's own rounding.
+
+        A ratio test that took this for a poor model would shrink the region, and the gain with it, for good.
+        """
+        residuals, slopes = self.residuals, torch.linalg.vector_norm(self._of_loss, dim=0)
+        typical = (residuals.weights * residuals.vector.detach().square()).mean().sqrt()
+        return torch.nan_to_num(NOISE * self.point.eps * (slopes * self.point.x).norm() * typical, 0, 0, 0)
+
+    @property
+    def _of_loss(self) -> Tensor:
+        """The sketch's rows for the loss's squares."""
+        return self._sketch.gram.jacobian[: sum(map(len, self._sketch.parts[: self.residuals.of_rows.start]))]
+
     def direction(self, radius: float) -> Direction | None:
         sketch, parameters, metric = self._sketch, self.point.parameters, self.metric
         least = torch.maximum(EPS * sketch.gram.trace, self._rest * self.point.eps)
@@ -82,8 +98,8 @@ class GaussNewton(MeritModel):
             scaled, image = sketch.solve(-self._scaled(self.gradient), tried + self._rest, solve)
             vector = self._scaled(scaled)
             figures = parameters.length(vector), self.gradient @ vector, image, vector.norm(), sketch.wanted_size(solve)
-            length, slope, bent, plain, size, rest, damping, failed = map(
-                float, to_host_together(*figures, self._rest, tried, indefinite)
+            length, slope, bent, plain, size, rest, noise, damping, failed = map(
+                float, to_host_together(*figures, self._rest, self._noise, tried, indefinite)
             )
             if not math.isfinite(damping):
                 return None
@@ -93,7 +109,7 @@ class GaussNewton(MeritModel):
         self._solve, self._trials, metric.sketch = solve, [], int(size) if math.isfinite(size) else 0
         # Aim the next damping at the boundary, but never move it far on the evidence of one step.
         metric.damping = damping * parameters.lr * min(max(length, radius / REAIM), REAIM * radius)
-        return Direction(vector, -(bent**2 + rest * plain**2) / slope) if slope < 0 else None
+        return Direction(vector, -(bent**2 + rest * plain**2) / slope, noise=noise) if slope < 0 else None
 
     def inverse(self) -> Inverse:
         if (solve := self._solve) is None:
@@ -135,8 +151,7 @@ class GaussNewton(MeritModel):
         return shares @ steps, shares @ changes
 
     def trace(self) -> Tensor:
-        parts = self._sketch.parts[: self.residuals.of_rows.start]
-        return torch.stack([torch.linalg.vector_norm(part) for part in parts]).square().sum()
+        return torch.square(torch.linalg.vector_norm(self._of_loss))
 
     def _scaled(self, vector: Tensor) -> Tensor:
         return vector if self._columns is None else self._columns * vector

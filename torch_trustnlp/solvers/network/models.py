@@ -25,6 +25,7 @@ class Direction(NamedTuple):
     vector: Tensor
     bend: float
     reach: float = 1.0
+    noise: float = 0.0  # the rounding of the merit function, where the model knows it
 
 
 class Penalties(NamedTuple):

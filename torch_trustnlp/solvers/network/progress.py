@@ -40,6 +40,9 @@ class Progress(NamedTuple):
     def after(self, work: int, *, gained: bool) -> Progress:
         return self._replace(work=self.work + work + 1, futile=0 if gained else self.futile + 1)
 
+    def given_up(self) -> Progress:
+        return self._replace(futile=PATIENCE)
+
     def reviewed(self, assessment: Assessment, first_objective: float, options: Options, *, final: bool) -> Progress:
         """A run is slow once a stretch of work has not lowered the objective.
 

@@ -12,6 +12,7 @@ from ...kkt.verdicts import infeasible, stalled, stopped_improving
 from ...linalg.arrays import norm, upload
 from ...options import Options
 from ...problem.problem import Point
+from ...problem.residuals import Residuals
 from ..interface import Landing, Step
 from ..shared.escape import curvature_hints, dislodge, escape, jump, search
 from .fitting import may_refit, refit
@@ -31,7 +32,7 @@ def recover(state: NetworkState, point: Point, options: Options, land: Landing) 
     if (assessment := state.test(point, tolerances.relaxed())[0]).verdict:
         return assessment
     usable, weights = state.is_usable(point, assessment, options), upload(1 / state.sizes, point.constraints)
-    if not (usable or frozen) and may_refit(state, point):
+    if (is_fit := not frozen and may_refit(state, point)) and not usable:
         return refit(state, point, assessment, weights)
     if not (usable or frozen) and state.kkt.violation_is_stationary(point, weights):
         leap = escape(point, weights, curvature_hints(point, weights), land)
@@ -41,7 +42,8 @@ def recover(state: NetworkState, point: Point, options: Options, land: Landing) 
     tried = state.curvature == "exact" and (point.layered or state.progress.recoveries > 1)
     if state.progress.is_slow and (tried or not may_switch(point, options)) and leap is None:
         return stopped_improving(assessment, state.progress.work, tolerances)
-    progress = state.progress.recovered(assessment)
+    fitted = is_fit and options.tol is None and Residuals(point).alone  # exact products have nothing to add
+    progress = None if fitted else state.progress.recovered(assessment)
     if progress is None and not (usable or frozen) and (step := _dislodge(point, weights, land)) is not None:
         leap, progress = step, Progress(state.progress.work)
     if progress is None or point.parameters.lr == 0:

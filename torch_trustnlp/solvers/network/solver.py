@@ -77,7 +77,7 @@ class NetworkSolver(Solver):
         if restored is None:
             return self._retreat(point, passes)
 
-        end, account = self._merit_test(point, moved, restored, normal)  # Step 5
+        end, account = self._merit_test(point, moved, restored, normal, passes)  # Step 5
         step = self._step(point, end, account.ratio, settled=account.gain <= account.noise)
         previous, residuals = state.pace.residuals, state.update_multipliers(moved.point)  # Step 4
         penalty = next_penalty(state.penalty, residuals, previous, account, step.length * point.parameters.lr)  # Step 7
@@ -86,6 +86,8 @@ class NetworkSolver(Solver):
 
         state.samples, state.pace = normal.samples, state.pace._replace(passes=passes)
         state.progress = state.progress.after(passes, gained=account.gained)
+        if not normal.holds(end) and fitting.is_forced(state, end, moved.trace):
+            state.progress = state.progress.given_up()
         if account.ratio >= 0 and state.has_stale_sizes(point, end):
             state.measure_sizes(end.recorded())
         self._working = moved.point if account.ratio < 0 else None
@@ -151,9 +153,11 @@ class NetworkSolver(Solver):
         if not normal.holds(point) and self._is_premature(moved, normal):
             return loose, 0
         merit.forget(point, loose)  # the rows need the room, and the multipliers are about to change
-        ceiling = merit(loose) + moved.whole + merit.noise(point) if normal.holds(point) else math.inf
+        held = normal.holds(point)
+        ceiling = merit(loose) + moved.whole + merit.noise(point) if held else fitting.ceiling(state, loose)
         inverse = None if state.metric.is_long else moved.inverse
         end = normal.restore(loose, inverse, state.multipliers, lambda p: merit(p) > ceiling)
+        end = end if held or merit(end) <= ceiling else loose.recorded()
         point.recorded()  # it is `loose` if there was no move
         lost = normal.distance(end) > max(CLOSER * normal.distance(loose), RUNAWAY * normal.distance(point))
         return None if lost and not normal.holds(end) else end, counts.passes - spent
@@ -174,7 +178,9 @@ class NetworkSolver(Solver):
         spent = 0 <= loose.objective < SPENT * point.objective and self.state.curvature == "quasi-newton"
         return point.layered and spent and not normal.holds(point) and (end is None or not normal.holds(end))
 
-    def _merit_test(self, point: Point, moved: Descended, end: Point, normal: Restoration) -> tuple[Point, Account]:
+    def _merit_test(
+        self, point: Point, moved: Descended, end: Point, normal: Restoration, passes: int
+    ) -> tuple[Point, Account]:
         """From a feasible point, a step must end feasible and keep some of its gain. From another, come closer."""
         state, loose, gain, merit = self.state, moved.point, moved.whole, self.state.merit(point)
         held, noise = normal.holds(end), merit.noise(point)
@@ -186,7 +192,7 @@ class NetworkSolver(Solver):
             return end, Account(gain, moved.gain, loss, noise, ratio, ratio > 0 and gain > noise, gap)
         before, after = normal.distance(point), normal.distance(loose)
         gained = held or after < CLOSER * before or moved.gain > SUBSTANTIAL * state.penalty * before**2
-        harmless = end is not loose and state.curvature == "gauss-newton"  # its moves are as fast under any penalty
+        harmless = passes > 0 and state.curvature == "gauss-newton"  # its moves are as fast under any penalty
         loss = loss if held or harmless or not gained else 0.0
         ratio = 1.0 if held or after < before else -math.inf
         return kept, Account(gain, moved.gain, loss, noise, ratio, gained, gap)
