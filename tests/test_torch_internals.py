@@ -55,6 +55,7 @@ def test_nodes():
     node = before.pow(3).grad_fn
     assert internals.node_number(before.grad_fn) < first <= internals.node_number(node)
     assert list(map(tuple, internals.output_shapes(node))) == [(2, 3)]
+    assert [internals.has_complex_output(y.grad_fn) for y in (before, 1j * before)] == [False, True]
     assert internals.saved_by(node, "exponent") == 3
     assert torch.equal(internals.saved_by(node, "self"), before)
 

@@ -86,6 +86,10 @@ def output_shapes(node: Any) -> list[Sequence[int]]:
     return [output.shape for output in node._input_metadata]
 
 
+def has_complex_output(node: Any) -> bool:
+    return any(output.dtype.is_complex for output in node._input_metadata)
+
+
 def saved_by(node: Any, name: str) -> Any:
     """An argument of the operation, which its node keeps for the backward pass."""
     return getattr(node, f"_saved_{name}")

@@ -91,6 +91,8 @@ FORMS = {
     "gains on chosen rows": lambda m, p, x: (p * m[0](x)[torch.arange(29, 0, -2)]).sum(1),
     "a library of terms": lambda m, p, x: m[:2](x) @ p,
     "a gain beside a push": lambda m, p, x: F.prelu(m[1:](p * m[0](x)), m[4].bias),
+    "scaled inputs to a fixed matrix": lambda m, p, x: m((x * m[4].bias) @ m[0].weight.detach()[:4]),
+    "complex weights": lambda m, p, x: (m(x).cdouble() @ (1j * m[4].bias[:, None]).exp()).real,
     "flat rows": lambda m, p, x: m(x)[:, 0] * (torch.arange(30) < 10),
 }
 

@@ -37,7 +37,7 @@ class DerivedWeights:
         dummy, pulled = self._linear
         if not pulled.requires_grad:
             return torch.zeros_like(dummy)
-        return torch.autograd.grad(pulled, dummy, direction, retain_graph=True)[0]
+        return torch.autograd.grad(pulled, dummy, direction, retain_graph=True, materialize_grads=True)[0]
 
     @cached_property
     def _linear(self) -> tuple[Tensor, Tensor]:

@@ -200,4 +200,11 @@ def agrees(point: Point, vector: Tensor, index: Array, rows: OuterRows) -> bool:
     cotangent = mix.new_zeros(len(vector)).index_copy_(0, upload(index, mix.new_empty(0, dtype=torch.long)), mix)
     point.counts.gradients += 1
     expected = point.derivatives.pull([vector], [cotangent])
-    return not (rows.combined(mix) - expected).norm() > point.eps**0.4 * expected.norm()
+    if (rows.combined(mix) - expected).norm() > point.eps**0.4 * expected.norm():
+        return False
+    try:  # a chain is pushed by differentiating its pulls, which a hand-written backward pass may not allow
+        return rows.chain is None or not abs(mix @ rows.times(expected) / (expected @ expected) - 1) > point.eps**0.4
+    except RuntimeError as error:
+        if not lacks_second_derivative(error):
+            raise
+        return False

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ..closure.graph import children, walk
-from ..torch_internals import output_shapes, saved_by, unreduced_gradient
+from ..torch_internals import has_complex_output, output_shapes, saved_by, unreduced_gradient
 from .problem import Point
 
 PRODUCTS = {"MmBackward0": "self", "AddmmBackward0": "mat1", "BmmBackward0": "self"}  # with the first factor's name
@@ -65,6 +65,7 @@ def find_uses(point: Point, vector: Tensor, *, broadcasts: bool = False) -> tupl
     def onward(node: Any) -> list[Any]:
         found = dict(_in_layer(node, positions))
         found = dict(_in_broadcast(node, positions)) if broadcasts and not found else found
+        found = {} if found and has_complex_output(node) else found
         uses.extend(found.values())
         return [child for place, child in enumerate(children(node)) if place not in found]
 
@@ -153,8 +154,14 @@ def _edges(node: Any) -> list[GradientEdge]:
 
 
 def _is_shared(edge: GradientEdge, positions: dict[Any, int]) -> bool:
-    """Whether a tensor comes from parameters with no layer in between, as a normalised weight does."""
-    return not _has_layer([edge.node]) and any(getattr(n, "variable", None) in positions for n in walk([edge.node]))
+    """Whether a tensor comes from parameters with no layer in between, as a normalised weight does.
+
+    One that is larger than those has a batch in it, as inputs times a learnt scale do.
+    """
+    if edge.node is None or _has_layer([edge.node]):
+        return False
+    sources = (getattr(node, "variable", None) for node in walk([edge.node]))
+    return 0 < math.prod(_shape(edge)) <= sum(p.numel() for p in sources if p is not None and p in positions)
 
 
 def _has_layer(nodes: list[Any]) -> bool:

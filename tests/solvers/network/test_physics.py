@@ -102,6 +102,21 @@ def test_a_constraints_squares_that_mix_their_points_are_left_out_of_the_model()
     assert heat.error() < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore::torch_trustnlp.TrustNLPWarning")
+@pytest.mark.parametrize("wrap", [torch.autograd.function.once_differentiable, torch.no_grad()])
+def test_weights_from_a_backward_pass_that_cannot_be_differentiated_get_quasi_newton_moves(wrap):
+    class Doubled(torch.autograd.Function):
+        forward = staticmethod(lambda ctx, weight: 2 * weight)
+        backward = staticmethod(wrap(lambda ctx, gradient: 2 * gradient))
+
+    heat = Heat()
+    layers = heat.model
+    heat.model = lambda x: layers[3:](F.linear(layers[:2](x), Doubled.apply(layers[2].weight), layers[2].bias))
+    result = TrustRegionNLP(layers.parameters()).solve(heat, max_iter=4)
+    assert result.hessian == "quasi-newton"
+    assert heat.error() < 0.1
+
+
 def test_a_fit_whose_rows_hold_is_not_given_up_for_tighter_ones():
     """Normal steps would aim at half the tolerance, which the noise in the values does not allow."""
     heat = Heat(torch.float32)
