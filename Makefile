@@ -47,6 +47,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.race
 	$(BIN)/python -m benchmarks.zoo
 	$(BIN)/python -m benchmarks.kinks
+	$(BIN)/python -m benchmarks.equations
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.minibatch
