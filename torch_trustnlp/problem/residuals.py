@@ -18,7 +18,9 @@ from .derivatives import Product
 from .problem import Point
 from .sample_rows import agrees
 from .squares import Squares, find_squares
+from .weights import is_differential
 
+FEW_EQUALITIES = 8  # more are values along a boundary or the like, which are nearly dependent
 SUMS = 8  # rows in one tensor, each of which may be a sum of squares
 PROBES = 8  # of a trace. One direction often carries most of it, so fewer may be off by a factor of ten
 
@@ -51,16 +53,14 @@ class Residuals:
         """Those of the loss, and those of constraints."""
         if not self.inferred:
             return [square.residuals for i, square in enumerate(point.trace.squares) if i in self._slopes], []
-        point.load()
         rows = [] if self._multipliers is None else row_squares(point)
-        own = [term.residuals for term in find_squares(point.outputs.loss).terms]
+        own = [term.residuals for term in _loss_squares(point).terms]
         return own, [term.residuals for found in rows for term in found.squares.terms]
 
     @cached_property
     def alone(self) -> bool:
         """Whether the loss is known to have no other term."""
-        self._point.load()
-        found = find_squares(self._point.outputs.loss)
+        found = _loss_squares(self._point)
         return found.alone and 0 < sum(term.residuals.numel() for term in found.terms) == self.count
 
     def rest(self) -> float:
@@ -74,8 +74,7 @@ class Residuals:
     def weights(self) -> Tensor:
         point, loss = self._point, self._point.outputs.loss
         if self.inferred:
-            point.load()
-            weights = find_squares(loss).weights(loss)
+            weights = _loss_squares(point).weights(loss)
             if self._multipliers is not None:
                 weights += [part for rows in row_squares(point) for part in rows.weights(self._multipliers)]
             return torch.cat(weights).to(point.x.dtype)
@@ -115,6 +114,12 @@ class Residuals:
         return point.derivatives.hessian(
             outputs, [torch.ones_like(point.loss), -self.weights * self.vector, multipliers]
         )
+
+
+def _loss_squares(point: Point) -> Squares:
+    """Absolute values count in a boundary value problem, where all vanish together. Elsewhere their kinks stay."""
+    point.load()
+    return find_squares(point.outputs.loss, lambda: point.layout.equalities > FEW_EQUALITIES and is_differential(point))
 
 
 class RowSquares(NamedTuple):

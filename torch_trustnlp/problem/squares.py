@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -41,10 +42,13 @@ class Squares(NamedTuple):
         return [(2 * t.scale * slope).clamp(min=0).expand(t.residuals.shape).reshape(-1) for t, slope in slopes]
 
 
-def find_squares(loss: Tensor) -> Squares:
-    """Those that reach the loss through sums, constant factors and concave functions. Weight decay is none."""
+def find_squares(loss: Tensor, absolute: Callable[[], bool] = bool) -> Squares:
+    """Those that reach the loss through sums, constant factors and concave functions. Weight decay is none.
+
+    `absolute` is asked whether absolute values count, if there are any.
+    """
     ends = (node for node in walk([loss], lambda node: children(node) * _leads_on(node)) if not _leads_on(node))
-    found = list(map(_square, ends))
+    found = [_of_absolute(node) if node.name() == "AbsBackward0" and absolute() else _square(node) for node in ends]
     terms = [_real(term) for term in found if term and _is_computed(term.residuals)]
     return Squares(terms, len(terms) == len(found))
 
@@ -82,6 +86,12 @@ def _of_loss(node: Any) -> Square | None:
         return None
     slope = knee if name == "HuberLossBackward0" else 1.0  # of its straight part
     return Square(node, residuals, share * slope / 2 / residuals.detach().abs().clamp(min=knee))
+
+
+def _of_absolute(node: Any) -> Square:
+    """The tangent's weight has no bound at 0, so residuals below the mean are all weighed alike."""
+    sizes = (residuals := saved_by(node, "self")).detach().abs()
+    return Square(node, residuals, (0.5 / sizes.clamp(min=sizes.mean())).nan_to_num(0, 0, 0))
 
 
 def _is_length(node: Any) -> bool:

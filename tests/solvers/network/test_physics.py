@@ -58,7 +58,7 @@ def test_an_equation_is_solved_with_nothing_declared_and_the_records_are_true(dt
 
 
 @pytest.mark.filterwarnings("ignore:an operation in the closure has no second derivative")
-@pytest.mark.parametrize("form", ["torch.func", "weight_norm", "root"])
+@pytest.mark.parametrize("form", ["torch.func", "weight_norm", "root", "absolute"])
 def test_other_usual_forms_get_gauss_newton_moves(form):
     heat = Heat()
     if form == "weight_norm":
@@ -69,7 +69,8 @@ def test_other_usual_forms_get_gauss_newton_moves(form):
         return first(point)[1] - heat.diffusion * torch.func.jacfwd(first)(point)[0, 0]
 
     def closure():
-        loss = (torch.func.vmap(residual)(heat.inside) if form == "torch.func" else heat.residuals()).square().mean()
+        residuals = torch.func.vmap(residual)(heat.inside) if form == "torch.func" else heat.residuals()
+        loss = (residuals.abs() if form == "absolute" else residuals.square()).mean()
         return loss.sqrt() if form == "root" else loss, heat.miss(heat.rim), None
 
     assert TrustRegionNLP(heat.model.parameters()).solve(closure, max_iter=6).hessian == "gauss-newton"
@@ -267,6 +268,15 @@ def test_reweighted_squares_touch_the_loss_and_lie_above_it(loss):
     assert found.alone
     torch.testing.assert_close(*(torch.autograd.grad(f, x) for f in (squares(x), value)))
     assert loss(other.sin()) - value <= squares(other) - squares(x) + 1e-12
+
+
+def test_absolute_errors_on_labels_keep_quasi_newton_moves():
+    heat = Heat()
+
+    def closure():
+        return heat.miss(heat.inside).abs().mean(), heat.miss(heat.rim), None
+
+    assert TrustRegionNLP(heat.model.parameters()).solve(closure, max_iter=1).hessian == "quasi-newton"
 
 
 def test_an_area_is_no_sum_of_squares():

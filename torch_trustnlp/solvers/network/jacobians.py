@@ -10,12 +10,11 @@ from torch import Tensor
 from ...linalg.arrays import Array
 from ...linalg.outer import OuterRows
 from ...problem.problem import Point
-from ...problem.residuals import Residuals, jacobian_rows, row_squares, samples_behind
+from ...problem.residuals import FEW_EQUALITIES, Residuals, jacobian_rows, row_squares, samples_behind
 from ...problem.sample_rows import agrees, find_samples, sample_rows, turns
 from ...problem.weights import find_uses, is_differential
 
 FEW_ROWS = 64  # this many rows may be pulled one by one for about the price of a factorisation
-FEW_EQUALITIES = 8  # more are values along a boundary or the like, which are nearly dependent
 FEW_DECLARED = 256  # more rows come faster from the layers than from `per_sample`, if the model has only layers
 MOST_TURNS = 8  # rows of one sample, each of which takes a pass
 WORTHWHILE_FLOPS = 2e11  # per Gram matrix; beyond this hundreds of quasi-Newton steps are cheaper
