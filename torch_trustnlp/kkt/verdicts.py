@@ -107,8 +107,8 @@ def unmet(assessment: Assessment, point: Point) -> Assessment:
     return assessment.ending(
         Status.STALLED,
         f"The fit has stopped improving at {assessment.objective:.6g}, and {worst} is still violated by "
-        f"{assessment.violation:.1e}. A higher penalty did not make the rows hold, so the network is left at the "
-        "balanced fit. Move noisy or conflicting values into the loss, enlarge the network, or loosen feasibility_tol.",
+        f"{assessment.violation:.1e}. A higher penalty did not make the rows hold, so the fit was put first. "
+        "Move noisy or conflicting values into the loss, enlarge the network, or loosen feasibility_tol.",
     )
 
 

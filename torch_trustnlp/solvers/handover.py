@@ -14,7 +14,7 @@ from .bundle.certificate import NEARER, is_on_kink
 from .bundle.solver import BundleSolver
 from .bundle.state import BundleState
 from .interface import State
-from .network.jacobians import suits_fit
+from .network.fitting import may_refit
 from .network.solver import NetworkSolver
 from .network.state import NetworkState
 from .selection import ORTHOGONAL, fits_dense, sparse_pattern, start_exact
@@ -73,7 +73,7 @@ def _other_smooth(
         return None
     if isinstance(state, NetworkState):
         large = point.parameters.size > ORTHOGONAL and state.is_usable(point, assessment, options)
-        trained = point.layered and (large or suits_fit(point, state.curvature))
+        trained = (point.layered and large) or may_refit(state, point)
         unfinished = status in (Status.STALLED, Status.INFEASIBLE) and not trained
         if unfinished and "exact" not in attempts and point.second_order and fits_dense(point, options):
             attempts.note("matrix-free")

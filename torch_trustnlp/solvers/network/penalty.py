@@ -68,14 +68,14 @@ def next_penalty(penalty: float, residuals: Array, previous: Array | None, accou
     lost = (account.loss - penalty * now**2) / gain  # the penalty's own part is no reason for more
     least, most = max(lag, lost), max(lag, (account.loss + account.gap) / gain)
     if least > LOSS and not (persisting <= FAST * before and lost <= FAST):
-        felt = _felt(min(account.loss, gain), now)  # a normal step that leaps may lose any amount
-        return max(penalty * min(math.sqrt(least / LOSS), LARGEST_CHANGE), felt)
+        noticed = felt(min(account.loss, gain), now)  # a normal step that leaps may lose any amount
+        return max(penalty * min(math.sqrt(least / LOSS), LARGEST_CHANGE), noticed)
     if most < LOSS and account.gain > account.noise and account.ratio >= 0:  # a rejection never widens the region
-        return max(penalty * max(math.sqrt(most / LOSS), LARGEST_CHANGE**-2), min(penalty, _felt(gain, length)))
+        return max(penalty * max(math.sqrt(most / LOSS), LARGEST_CHANGE**-2), min(penalty, felt(gain, length)))
     return penalty
 
 
-def _felt(stake: float, distance: float) -> float:
+def felt(stake: float, distance: float) -> float:
     """The least penalty under which a violation by this distance costs a share of what is at stake."""
     return LOSS * stake / distance / distance if distance else 0.0
 

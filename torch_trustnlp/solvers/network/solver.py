@@ -199,13 +199,15 @@ class NetworkSolver(Solver):
 
     def _fit(self, point: Point, moved: Descended, normal: Restoration) -> EvaluatedStep | None:
         """The tangential step as it is, if it is part of a fit."""
-        state, limits = self.state, normal.bearable if self.options.feasibility_tol is None else normal.limits
-        if not ((gained := fitting.is_gaining(state, point, moved)) or fitting.is_over(state, moved.point, limits)):
+        state = self.state
+        gaining = fitting.is_gaining(state, point, moved)
+        if not (gaining or fitting.is_over(state, moved.point, normal, self.options)):
             return None
-        if gained and moved.trace is not None:
+        level, noise = state.merit(point)(point), state.merit(point).noise(point)
+        if gaining and moved.trace is not None:
             fitting.rebalance(state, moved.point, moved.trace)
-        state.progress = state.progress.after(0, gained=gained)
-        return self._step(point, moved.point, 1.0, settled=moved.whole <= state.merit(point).noise(point))
+        state.progress = state.progress.after(0, gained=moved.whole > fitting.FITTED * abs(level))
+        return self._step(point, moved.point, 1.0, settled=moved.whole <= noise)
 
     def _retreat(self, point: Point, passes: int = 0, factor: float = RETREAT) -> EvaluatedStep:
         """Reject a tangential step from whose end there is no way back. Nothing that was learnt there is kept."""
