@@ -20,7 +20,8 @@ test-sweep: $(VENV)/.dev
 # Each route, checkpoints and each example's quick mode, on an accelerator simulated in host memory.
 test-simulated: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --device sim tests/test_accelerator.py tests/test_examples.py tests/argmin_layer \
-		tests/around/test_around.py tests/declarations/test_upper_bound.py tests/regions tests/run/test_checkpoints.py
+		tests/around/test_around.py tests/declarations/test_upper_bound.py tests/regions tests/run/test_checkpoints.py \
+		tests/problem/test_sample_rows.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

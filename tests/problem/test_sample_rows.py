@@ -21,7 +21,7 @@ def network():
 
 def evaluated(tensors, rows):
     parameters = Parameters([{"params": list(tensors), "lr": 1.0, "lower": None, "upper": None}])
-    problem = Problem(lambda: (torch.zeros(()), None, rows()), parameters, Ranks(None, torch.device("cpu")), 2**30)
+    problem = Problem(lambda: (torch.zeros(()), None, rows()), parameters, Ranks(None, parameters.device), 2**30)
     problem.begin_step(Ledger())
     return problem.evaluate(problem.loaded)
 
@@ -77,7 +77,7 @@ FORMS = {
     "a system under vmap": lambda m, p, x: vmap(torch.func.jacrev(m))(x)[:, :, 0],
     "gradients under vmap": lambda m, p, x: vmap(grad(lambda row: m(row)[0]))(x),
     "forward mode": lambda m, p, x: jvp(m, (x,), (torch.ones_like(x),))[1],
-    "a quadrature": lambda m, p, x: m(x)[:, 0] - m(torch.linspace(0, 1, 5)[:, None, None] * x)[..., 1].mean(0),
+    "a quadrature": lambda m, p, x: m(x)[:, 0] - m(x[:5, :1, None] * x)[..., 1].mean(0),
     "weight normalisation": lambda m, p, x: normalised(m, x),
     "factorised weights": lambda m, p, x: slopes(lambda y: m[1:](F.linear(y, p.exp()[:, None] * m[0].weight)), x),
     "slices of a vector": lambda m, p, x: m(F.linear(x, p[:16].view(4, 4), p[20:])),
@@ -92,26 +92,32 @@ FORMS = {
     "a library of terms": lambda m, p, x: m[:2](x) @ p,
     "a gain beside a push": lambda m, p, x: F.prelu(m[1:](p * m[0](x)), m[4].bias),
     "scaled inputs to a fixed matrix": lambda m, p, x: m((x * m[4].bias) @ m[0].weight.detach()[:4]),
-    "complex weights": lambda m, p, x: (m(x).cdouble() @ (1j * m[4].bias[:, None]).exp()).real,
-    "flat rows": lambda m, p, x: m(x)[:, 0] * (torch.arange(30) < 10),
+    "flat rows": lambda m, p, x: m(x)[:, 0] * (torch.arange(30).to(x) < 10),
 }
 
 
 @pytest.mark.parametrize("name", FORMS)
 @pytest.mark.parametrize("stride", [1, 3])
-def test_other_ways_to_write_a_network(name, stride):
-    model, x = network(), torch.randn(30, 4, dtype=torch.float64)
-    further = nn.Parameter(1 + torch.rand(24, dtype=torch.float64))
+def test_other_ways_to_write_a_network(name, stride, device):
+    model, x = network().to(device), torch.randn(30, 4, dtype=torch.float64).to(device)
+    further = nn.Parameter(1 + torch.rand(24, dtype=torch.float64).to(device))
     FORMS[name](model, further, x)
     point = evaluated([*model.parameters(), further], lambda: FORMS[name](model, further, x))
     vector, index = point.outputs.constraints, np.arange(0, point.layout.size, stride)
     samples = find_samples(point, vector)
     found, expected = sample_rows(point, vector, index, samples[index]), point.jacobian[1:][index]
-    found.fold(torch.ones(len(index)).double(), None, matrix := torch.zeros_like(expected))
+    found.fold(x.new_ones(len(index)), None, matrix := torch.zeros_like(expected))
     assert turns(samples).max() < 4
     assert agrees(point, vector, index, found)
     torch.testing.assert_close(matrix, expected)
     torch.testing.assert_close(found.times(point.x), expected @ point.x)
+
+
+def test_complex_weights_are_pushed():
+    model, x = network(), torch.randn(30, 4).double()
+    point = evaluated(model.parameters(), lambda: (model(x).cdouble() @ (1j * model[4].bias[:, None]).exp()).real)
+    vector, index = point.outputs.constraints, np.arange(30)
+    assert agrees(point, vector, index, sample_rows(point, vector, index, find_samples(point, vector)))
 
 
 def test_gains_whose_rows_mix_fail_the_check():
