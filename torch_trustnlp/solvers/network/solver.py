@@ -153,12 +153,14 @@ class NetworkSolver(Solver):
         if not normal.holds(point) and self._is_premature(moved, normal):
             return loose, 0
         merit.forget(point, loose)  # the rows need the room, and the multipliers are about to change
+        if state.metric.is_long and point is not loose:  # they need its graph's too, which is worth one evaluation
+            point.release()
         held = normal.holds(point)
         ceiling = merit(loose) + moved.whole + merit.noise(point) if held else fitting.ceiling(state, loose)
         inverse = None if state.metric.is_long else moved.inverse
         end = normal.restore(loose, inverse, state.multipliers, lambda p: merit(p) > ceiling)
         end = end if held or merit(end) <= ceiling else loose.recorded()
-        point.recorded()  # it is `loose` if there was no move
+        point.recorded()  # also where it is `loose`, after no move
         lost = normal.distance(end) > max(CLOSER * normal.distance(loose), RUNAWAY * normal.distance(point))
         return None if lost and not normal.holds(end) else end, counts.passes - spent
 
