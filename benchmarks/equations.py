@@ -16,6 +16,7 @@ from torch.nn import functional as F
 from torch_trustnlp import TrustRegionNLP
 
 from .harness import command_line, prepare
+from .networks import slope
 from .workloads import mlp
 from .zoo import cosine, soap
 
@@ -26,10 +27,6 @@ Field = Callable[[Tensor], Tensor]
 def exact(points: Tensor) -> Tensor:
     x, t = points.unbind(-1)
     return x * (3 * math.pi * t).cos() + (x * t) ** 3
-
-
-def slope(values: Tensor, points: Tensor) -> Tensor:
-    return torch.autograd.grad(values.sum(), points, create_graph=True)[0]
 
 
 def by_autograd(u: Field, points: Tensor) -> Tensor:

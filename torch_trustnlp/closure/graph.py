@@ -71,13 +71,17 @@ def survey(outputs: Sequence[Tensor], parameters: Sequence[Tensor]) -> Survey:
     live = set(walk((node for node in nodes if getattr(node, "variable", None) in wanted), parents.__getitem__))
     computed = [node for node in live if not (hasattr(node, "variable") or VIEWS.match(node.name()))]
     return Survey(
-        elements=sum(math.prod(shape) for node in nodes for shape in output_shapes(node)),
+        elements=count_elements(nodes),
         connected=[output in wanted or output.grad_fn in live for output in outputs],
         custom=any(map(is_doubtful, nodes)),
         complex_pairs=not PAIR_VIEWS.isdisjoint(names),
         kinks=any(KINKS.match(node.name()) for node in computed),
         computed=computed,
     )
+
+
+def count_elements(nodes: Iterable[Any]) -> int:
+    return sum(math.prod(shape) for node in nodes for shape in output_shapes(node))
 
 
 def is_doubtful(node: Any) -> bool:

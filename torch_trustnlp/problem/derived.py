@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ..closure.graph import walk
+from ..closure.graph import count_elements, walk
 from ..torch_internals import output_shapes
 from .problem import Point
 
@@ -24,12 +24,13 @@ class DerivedWeights:
         self._shapes = [output_shapes(weight.node)[weight.output_nr] for weight in weights]
         self.sizes = list(map(math.prod, self._shapes))
         self.width = sum(self.sizes)
+        self._elements = count_elements(walk(weight.node for weight in weights))
 
     def pull(self, rows: Tensor) -> Tensor:
         """Gradients by the weights, one a row, as gradients by the parameters."""
-        nodes = walk(weight.node for weight in self._weights)
-        elements = sum(math.prod(shape) for node in nodes for shape in output_shapes(node))
-        return self._point.derivatives.each(lambda row: self._pulled(row).detach(), rows, batch=True, elements=elements)
+        return self._point.derivatives.each(
+            lambda row: self._pulled(row).detach(), rows, batch=True, elements=self._elements
+        )
 
     def push(self, direction: Tensor) -> Tensor:
         """The change of the weights along a direction of the parameters."""

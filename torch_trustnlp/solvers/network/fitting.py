@@ -78,7 +78,7 @@ def is_forced(state: NetworkState, point: Point, trace: Tensor | None) -> bool:
     """Whether the penalty far outweighs the residuals, and the rest of the violation would still cost much."""
     if trace is None or not may_refit(state, point):
         return False
-    debt = float(state.merit(point).penalties(point).slopes @ point.host_violations)
+    debt = state.merit(point).debt(point)
     return state.penalty > FORCED * (balanced(point, trace) or math.inf) and debt > abs(point.objective)
 
 

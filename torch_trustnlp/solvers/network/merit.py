@@ -32,6 +32,10 @@ class PointMerit:
     def penalties(self, point: Point) -> Penalties:
         return self._weighed(point).penalties
 
+    def debt(self, point: Point) -> float:
+        """What it would add to the objective to remove the violation, to first order."""
+        return float(self.penalties(point).slopes @ point.host_violations)
+
     def gradient(self, point: Point) -> Tensor:
         """One backward pass, kept with the point for as long as the slopes are the same."""
         slopes, kept = self.penalties(point).slopes, point.memo.get("slopes")

@@ -167,7 +167,7 @@ class NetworkSolver(Solver):
     def _is_premature(self, moved: Descended, normal: Restoration) -> bool:
         """Dear normal steps wait until the multipliers have done most of the work, or are stuck."""
         state, loose = self.state, moved.point
-        debt = float(state.merit(loose).penalties(loose).slopes @ loose.host_violations)
+        debt = state.merit(loose).debt(loose)
         worth = DEBT * max(abs(loose.objective), DEBT * abs(state.kkt.first_objective - loose.objective))
         return not normal.is_cheap(loose) and debt > worth and not state.progress.futile
 
@@ -205,11 +205,11 @@ class NetworkSolver(Solver):
         gaining = fitting.is_gaining(state, point, moved)
         if not (gaining or fitting.is_over(state, moved.point, normal, self.options)):
             return None
-        level, noise = state.merit(point)(point), state.merit(point).noise(point)
+        merit = state.merit(point)  # before the penalty changes
         if gaining and moved.trace is not None:
             fitting.rebalance(state, moved.point, moved.trace)
-        state.progress = state.progress.after(0, gained=moved.whole > fitting.FITTED * abs(level))
-        return self._step(point, moved.point, 1.0, settled=moved.whole <= noise)
+        state.progress = state.progress.after(0, gained=moved.whole > fitting.FITTED * abs(merit(point)))
+        return self._step(point, moved.point, 1.0, settled=moved.whole <= merit.noise(point))
 
     def _retreat(self, point: Point, passes: int = 0, factor: float = RETREAT) -> EvaluatedStep:
         """Reject a tangential step from whose end there is no way back. Nothing that was learnt there is kept."""
