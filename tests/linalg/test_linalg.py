@@ -179,6 +179,24 @@ def test_a_steep_row_does_not_pass_for_the_shape_of_the_columns(width):
     assert condition(True) < condition(False) / 3
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("damping", "power"), [(0.02, 0.5), (0.02, 2 / 3), (0.02, 0.75), (0.1, 0.5)])
+@pytest.mark.parametrize(("side", "rank"), [(2, 2), (40, 3), (129, 1), (129, 400)])
+def test_the_root_of_a_short_side_is_near_the_damped_power_in_every_direction(side, rank, damping, power, dtype):
+    factor = 1e5 * torch.randn(side, rank, dtype=torch.float64) * torch.logspace(0, -2, side)[:, None]
+    values, vectors = torch.linalg.eigh(factor @ factor.T)
+    half = vectors * (values / values.mean() + damping) ** (power / 2)
+    root = covariance.inverse_root((factor @ factor.T).to(dtype), 3.0, damping, power)
+    assert root.dtype == dtype
+    assert (torch.linalg.eigvalsh(half.T @ root.double() @ half) / 3).log().abs().max() < 0.2
+
+
+@pytest.mark.parametrize("entry", [0.0, -1.0, 1e4, torch.inf, torch.nan])
+def test_the_root_of_a_ruined_covariance_is_positive_definite(entry):
+    ruined = torch.tensor([[entry != 0, entry], [entry, entry != 0]])
+    assert torch.linalg.eigvalsh(covariance.inverse_root(ruined, 1.0, 0.02, 0.5)).min() > 0
+
+
 @pytest.mark.parametrize("units", [1e-6, 1.0, 1e6])
 def test_a_long_side_follows_its_leading_directions_and_its_diagonal(units):
     mixing = torch.cat([3 * torch.randn(200, 4), torch.logspace(-0.2, 0.2, 200).diag()], 1)

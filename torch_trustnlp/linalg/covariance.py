@@ -6,13 +6,19 @@ column is the diagonal and whose others are a factor F of the leading directions
 
 from __future__ import annotations
 
+from functools import cache
+
+import numpy as np
 import torch
+from scipy.linalg.lapack import dpotrf, dtrtri, spotrf, strtri
+from scipy.optimize import nnls
 from torch import Tensor
 
-from .arrays import MAPPED_BYTES, irregular
+from .arrays import MAPPED_BYTES, Array, irregular
 
 FULL_SIDE = 129  # 128 inputs and a bias: beyond this a full matrix would cost as much as the layer itself
 RANK = 16  # a layer's inputs and errors lie mostly in a few directions; following more gains little
+POLES = 3  # they match a power to about a tenth, which is less than a covariance's own error
 
 
 def empty(matrix: Tensor, room: float) -> Tensor:
@@ -43,17 +49,14 @@ def diagonal(covariance: Tensor) -> Tensor:
 
 
 def inverse_root(covariance: Tensor, scale: float, damping: float, power: float) -> Tensor:
-    """Of the covariance over its mean eigenvalue, times `scale`. A tall result [d, V] stands for diag(d) - VV'."""
+    """Of the covariance over its mean eigenvalue, times `scale`, on the host. A tall [d, V] is diag(d) - VV'."""
+    if _is_full(covariance):
+        return torch.from_numpy(scale * _rational_root(covariance.numpy(), damping, power))
     mean = diagonal(covariance).mean()
     relative = (covariance / mean).nan_to_num(0, 0, 0)
     if covariance.dim() == 1:
         return scale * (relative + damping) ** -power
     relative = relative.double()  # float32 eigh can fail to converge on matrices of low rank
-    if _is_full(covariance):
-        relative.diagonal().add_(damping)
-        values, vectors = torch.linalg.eigh(relative)
-        root: Tensor = scale * (vectors * values**-power @ vectors.T).to(covariance.dtype)
-        return root
     # With D the rest of the diagonal and G = F / √D, this is (I + GG')^-power between two halves of D^-power.
     factor = relative[:, 1:] * mean.sqrt().nan_to_num(0, 0, 0)
     entries = ((relative[:, :1] - factor.square().sum(1, keepdim=True)).clamp(min=0) + damping).rsqrt()
@@ -79,6 +82,28 @@ def from_right(matrices: Tensor, root: Tensor) -> Tensor:
         return matrices.mul_(root)
     leading = matrices @ root[:, 1:]
     return _less(matrices.mul_(root[:, 0].contiguous()), leading, root[:, 1:].T)
+
+
+def _rational_root(covariance: Array, damping: float, power: float) -> Array:
+    """A weighted sum of shifted inverses. Their Cholesky factors take a third of the time of the eigenvectors."""
+    size, mean = len(covariance), float(covariance.trace()) / len(covariance)
+    relative = covariance / mean if 0 < mean < np.inf and np.isfinite(covariance).all() else np.zeros_like(covariance)
+    factorise, invert = (spotrf, strtri) if relative.dtype == np.float32 else (dpotrf, dtrtri)
+    identity, halves = np.eye(size, dtype=relative.dtype), []
+    for shift, weight in _poles(damping, power):
+        upper, failed = factorise((relative + shift * identity).T / weight, overwrite_a=True)
+        if not failed:  # rounding may outweigh a shift
+            halves.append(invert(upper, overwrite_c=True)[0].T)
+    stacked: Array = np.concatenate(halves or [identity])
+    return stacked.T @ stacked
+
+
+@cache
+def _poles(damping: float, power: float) -> list[tuple[float, float]]:
+    """Shifts s and weights w for which Σ w / (λ + s) is nearest to (λ + damping)^-power, in relative terms."""
+    shifts, damped = np.geomspace(1.3 * damping, FULL_SIDE / 2, POLES), np.geomspace(damping, FULL_SIDE)[:, None]
+    weights = nnls(damped**power / (damped - damping + shifts), np.ones(len(damped)))[0]
+    return [(float(shift), float(weight)) for shift, weight in zip(shifts, weights, strict=True) if weight > 0]
 
 
 def _row_products(matrix: Tensor, other: Tensor) -> Tensor:
