@@ -32,6 +32,7 @@ ABLATIONS = {
     "Kronecker factors": {f"{NETWORK}.metric.Whitening.factorised": lambda whitening, *_: whitening},
     "Early refreshes": {f"{NETWORK}.metric.Metric.learn": lambda *given, eager: LEARN(*given, eager=False)},
     "Layers as one matrix": {f"{NETWORK}.metric.is_differential": lambda point: True},
+    "Near misses": {f"{NETWORK}.descent.NEAR_MISS": math.inf},
     "Rounded kinks": {f"{NETWORK}.kinks.FIRST_WIDTH": 0.0},
     "Saturated rows": {f"{NETWORK}.state.FARTHEST": math.inf},
     "Sizes measured again": {f"{NETWORK}.state.LONG_STEP": math.inf},

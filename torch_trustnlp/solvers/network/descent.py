@@ -21,11 +21,13 @@ from .merit import PointMerit
 from .metric import Metric
 from .models import Direction, Inverse, MeritModel, Penalties, QuasiNewton
 
-TRIALS = 30  # for one move: they shrink the radius by more than float64 resolves
+TRIALS = 30  # for one move: plain rejections shrink the radius by about as much as float64 resolves
 CORRECTIONS = 6  # each costs one evaluation, where a new Gauss-Newton move costs a Jacobian and a factorisation
 ACCURATE = 0.9  # a ratio that leaves a correction little to gain
+NEAR_MISS = -10.0  # a rejected trial above this ratio shows the curvature that a quasi-Newton model lacks
 # A corrected move's error grows with the fourth power of its length or faster, so its radius changes by less
-GROWTH, SHRINKING = (2.0, 1.4, 1.2, 1.1, 1.0, 1.0), 0.6  # the first by the number of corrections that it took
+GROWTH = 2.0, 1.4, 1.2, 1.1, 1.0, 1.0  # by the number of corrections that it took
+SHRINKING = 0.6  # also after a near miss, whose error the model has taken in
 UNRESOLVED = 10  # times the noise: below this, slopes measure a decrease better than values do
 SOLVED = 1e-4  # a move that gains this share of all before it ends the step
 LEAST_MOVES = 3  # before that is judged, since the first after new multipliers are short
@@ -91,14 +93,13 @@ def _accepted(model: MeritModel, merit: PointMerit, radius: float, negligible: f
         direction = model.direction(radius)
         if direction is None or (move := _try(direction, radius, model, merit)) is None:
             return None
-        if move.ratio >= ACCEPTABLE:
-            change = merit.gradient(move.trial) - model.gradient
-            change = change if model.free is None else change.mul_(model.free)
-            if model.metric.learn(move.step, change, move.trial.eps, eager=isinstance(model, QuasiNewton)):
-                return move, _next_radius(radius, move)
+        if move.ratio >= ACCEPTABLE and model.learn(move.step, merit.gradient(move.trial)):
+            return move, _next_radius(radius, move)
         if 0 < move.predicted < negligible:
             return None
-        radius = (SHRINKING if move.corrections else FollowingRule.SHRINK) * min(radius, move.length)
+        near = isinstance(model, QuasiNewton) and model.metric.has_scale and NEAR_MISS < move.ratio < ACCEPTABLE
+        mended = model.learn(move.step, merit.gradient(move.trial)) if near else move.corrections
+        radius = (SHRINKING if mended else FollowingRule.SHRINK) * min(radius, move.length)
         del move  # its graph is as large as the model's
     return None
 

@@ -56,6 +56,11 @@ class MeritModel(ABC):
     def direction(self, radius: float) -> Direction | None:
         """A descent direction for this radius; the caller cuts it off at the boundary."""
 
+    def learn(self, step: Tensor, gradient: Tensor) -> bool:
+        """Tell the metric of the `gradient` at the end of a step. False if that is not finite."""
+        change = gradient - self.gradient if self.free is None else (gradient - self.gradient).mul_(self.free)
+        return self.metric.learn(step, change, self.point.eps, eager=isinstance(self, QuasiNewton))
+
     def correction(self, trial: Point) -> Tensor | None:
         """What to add to the model's last step, given the values at a trial point near its end."""
         return None
@@ -71,7 +76,7 @@ class MeritModel(ABC):
 
 
 class QuasiNewton(MeritModel):
-    """Limited-memory BFGS. A rejected step is only shortened, at no product."""
+    """Limited-memory BFGS. A rejected step is only shortened, unless the model has learnt from it."""
 
     _direction: Direction | None = None
 
@@ -81,6 +86,10 @@ class QuasiNewton(MeritModel):
             # With no pair yet the model is linear, and the radius alone sets the length.
             self._direction = Direction(vector, 1.0) if self.metric.has_scale else Direction(vector, 0.0, math.inf)
         return self._direction
+
+    def learn(self, step: Tensor, gradient: Tensor) -> bool:
+        self._direction = None
+        return super().learn(step, gradient)
 
 
 class Newton(MeritModel):
