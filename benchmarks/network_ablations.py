@@ -31,6 +31,7 @@ RESTORE, LEARN = Restoration.restore, Metric.learn
 ABLATIONS = {
     "Kronecker factors": {f"{NETWORK}.metric.Whitening.factorised": lambda whitening, *_: whitening},
     "Early refreshes": {f"{NETWORK}.metric.Metric.learn": lambda *given, eager: LEARN(*given, eager=False)},
+    "A falling damping": {f"{NETWORK}.metric.HALVINGS": 0},
     "Layers as one matrix": {f"{NETWORK}.metric.is_differential": lambda point: True},
     "Near misses": {f"{NETWORK}.descent.NEAR_MISS": math.inf},
     "Rounded kinks": {f"{NETWORK}.kinks.FIRST_WIDTH": 0.0},

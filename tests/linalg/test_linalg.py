@@ -180,7 +180,7 @@ def test_a_steep_row_does_not_pass_for_the_shape_of_the_columns(width):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("damping", "power"), [(0.02, 0.5), (0.02, 2 / 3), (0.02, 0.75), (0.1, 0.5)])
+@pytest.mark.parametrize(("damping", "power"), [(0.02, 0.5), (0.02, 2 / 3), (0.02, 0.75), (0.1, 0.5), (3e-4, 2 / 3)])
 @pytest.mark.parametrize(("side", "rank"), [(2, 2), (40, 3), (129, 1), (129, 400)])
 def test_the_root_of_a_short_side_is_near_the_damped_power_in_every_direction(side, rank, damping, power, dtype):
     factor = 1e5 * torch.randn(side, rank, dtype=torch.float64) * torch.logspace(0, -2, side)[:, None]

@@ -6,6 +6,7 @@ column is the diagonal and whose others are a factor F of the leading directions
 
 from __future__ import annotations
 
+import math
 from functools import cache
 
 import numpy as np
@@ -18,7 +19,8 @@ from .arrays import MAPPED_BYTES, Array, irregular
 
 FULL_SIDE = 129  # 128 inputs and a bias: beyond this a full matrix would cost as much as the layer itself
 RANK = 16  # a layer's inputs and errors lie mostly in a few directions; following more gains little
-POLES = 3  # they match a power to about a tenth, which is less than a covariance's own error
+POLE_RANGE = 35  # of eigenvalues for each pole. They then match a power more closely than a covariance is known
+FILLED = 4  # a side with at most so many entries for each column of a sample is filled by the recent samples
 
 
 def empty(matrix: Tensor, room: float) -> Tensor:
@@ -46,6 +48,11 @@ def diagonal(covariance: Tensor) -> Tensor:
     if covariance.dim() == 1:
         return covariance
     return covariance.diagonal() if _is_full(covariance) else covariance[:, 0]
+
+
+def is_resolved(covariance: Tensor, entries: int) -> bool:
+    """Whether its small eigenvalues mean something, where each sample has so many `entries`."""
+    return _is_full(covariance) and len(covariance) ** 2 <= FILLED * entries
 
 
 def inverse_root(covariance: Tensor, scale: float, damping: float, power: float) -> Tensor:
@@ -101,7 +108,8 @@ def _rational_root(covariance: Array, damping: float, power: float) -> Array:
 @cache
 def _poles(damping: float, power: float) -> list[tuple[float, float]]:
     """Shifts s and weights w for which Σ w / (λ + s) is nearest to (λ + damping)^-power, in relative terms."""
-    shifts, damped = np.geomspace(1.3 * damping, FULL_SIDE / 2, POLES), np.geomspace(damping, FULL_SIDE)[:, None]
+    count = math.ceil(math.log(FULL_SIDE / damping, POLE_RANGE))
+    shifts, damped = np.geomspace(1.3 * damping, FULL_SIDE / 2, count), np.geomspace(damping, FULL_SIDE)[:, None]
     weights = nnls(damped**power / (damped - damping + shifts), np.ones(len(damped)))[0]
     return [(float(shift), float(weight)) for shift, weight in zip(shifts, weights, strict=True) if weight > 0]
 

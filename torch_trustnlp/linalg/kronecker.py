@@ -97,9 +97,10 @@ class Whitening:
         known = self.covariances or repeat(()), self.roots or repeat(())
         return replace(self, covariances=tuple(map(added, self._parts(samples), *known)))
 
-    def factorised(self, power: float, damping: float) -> Whitening:
+    def factorised(self, power: float, damping: float, share: float = 1.0) -> Whitening:
         """Each side is normalised on its own; the first then takes the tensor's overall scale.
 
+        A side whose whole spectrum the samples show gets only a `share` of the damping.
         The factors are small, so they go to the host together, for one wait in place of one each.
         """
         if not self.covariances:
@@ -111,7 +112,8 @@ class Whitening:
 
         def roots(shape: tuple[int, ...], factors: Factors, scale: float) -> Factors:
             own, scale = (DIAGONAL_DAMPING, DIAGONAL_SHARE * scale) if len(shape) == 1 else (damping, scale)
-            return tuple(covariance.inverse_root(c, 1 if i else scale, own, power) for i, c in enumerate(factors))
+            dampings = [share * own if covariance.is_resolved(c, math.prod(shape)) else own for c in factors]
+            return tuple(map(covariance.inverse_root, factors, (scale, 1), dampings, repeat(power)))
 
         found = list(map(roots, self.shapes, covariances, scales))
         return replace(self, roots=moved_together(found, self.covariances[0][0].device))

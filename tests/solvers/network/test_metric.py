@@ -57,3 +57,12 @@ def test_the_direction_that_a_layers_inputs_share_is_damped_however_many_they_ar
     probes = torch.stack([as_vector(row.expand(4, -1) / row.norm()) for row in (shared, torch.randn_like(shared))])
     along, across = torch.linalg.vecdot(metric.whitening(probes.clone()), probes)
     assert 0 < along < across / 10
+
+
+@pytest.mark.parametrize(("outputs", "moves", "share"), [(4, 24, 1), (4, 48, 1 / 4), (4, 400, 1 / 64), (2, 400, 1)])
+def test_a_flat_direction_is_stretched_further_in_time_if_the_samples_could_have_shown_it(outputs, moves, share):
+    metric = metric_of_a_layer(outputs, 11)
+    for weight in torch.randn(moves, outputs, 11, dtype=torch.float64):
+        change = torch.cat([weight.flatten(), weight.new_zeros(outputs)])
+        metric.learn(change, change, EPS, eager=True)
+    assert metric.whitening.roots[0][1][-1, -1] == pytest.approx((0.02 * share) ** (-2 / 3), rel=0.2)

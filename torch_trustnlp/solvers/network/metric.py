@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -22,6 +23,7 @@ LONG, LONG_PAIRS = 10**5, 6  # vectors beyond the cache make each pair cost band
 POWER, COUPLED_POWER, LONG_POWER = 0.75, 2 / 3, 0.5
 FORGETTING = 0.9  # for each sample, so that the factors are about as recent as the pairs
 DAMPING = 0.02  # of the mean eigenvalue
+SETTLED, HALVINGS = 24, 6  # from so many samples on, it falls with their square, by so many halvings in all
 REFRESHES, LONGEST_WAIT = 8, 8  # factorisations while the number of pairs doubles, and the most pairs between two
 RESOLVED = 100  # times the rounding: the least cosine between a step and its change that shows a curvature
 EXTREME = 1e30  # a curvature beyond this, or its inverse, would overflow float32 in the pairs' products
@@ -108,7 +110,11 @@ class Metric:
             changes /= torch.linalg.vector_norm(changes, dim=1, keepdim=True)
             whitening = whitening.sampled(changes, FORGETTING, coupled=coupled)
         power = LONG_POWER if self.is_long else COUPLED_POWER if coupled else POWER
-        self.whitening = whitening.factorised(power, DAMPING) if due else whitening
+        self.whitening = whitening.factorised(power, DAMPING, self._share() if coupled else 1.0) if due else whitening
+
+    def _share(self) -> float:
+        """Of the damping. At first a flat direction may soon be steep. Later, most of the gain lies in those."""
+        return 0.5 ** min(HALVINGS, max(0, round(2 * math.log2(self.samples / SETTLED))))
 
     def forget(self) -> None:
         self.secants.clear()
