@@ -1,5 +1,7 @@
 """What a quasi-Newton move does after a rejected trial."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
@@ -14,7 +16,7 @@ from torch_trustnlp.solvers.network.models import QuasiNewton
 from torch_trustnlp.solvers.shared.merit import Merit
 
 
-def one_move(stiffness, *, scaled=True):
+def one_move(stiffness, *, scaled=True, layered=True):
     """The steps that were tried, the gradients taken, and the gain, where the model misses a valley's `stiffness`."""
     start, visited = torch.tensor([1, 1 / stiffness], dtype=torch.float64), []
 
@@ -26,7 +28,8 @@ def one_move(stiffness, *, scaled=True):
     if scaled:
         metric.secants.add(*start.new_tensor([[1, 0], [1, 0]]), 1.0)
     point, merit = problem.evaluate(start), PointMerit(Merit(np.zeros(1), 1.0, 0), np.zeros(1))
-    moved = descend(point, merit, QuasiNewton, metric, 1.5, 1, lambda _: False, point)
+    with patch.object(type(point), "layered", layered):
+        moved = descend(point, merit, QuasiNewton, metric, 1.5, 1, lambda _: False, point)
     return torch.stack(visited[1:]), problem.ledger.counts.gradients, moved.gain
 
 
@@ -36,8 +39,12 @@ def test_a_near_miss_turns_the_next_trial_along_the_valley():
     assert gain > 2 / 11  # the most on the line of the first trial
 
 
-@pytest.mark.parametrize(("stiffness", "scaled"), [(40, True), (10, False)], ids=["far miss", "no curvature yet"])
-def test_other_rejections_only_shorten_the_step_and_take_no_gradient(stiffness, scaled):
-    steps, gradients, _ = one_move(stiffness, scaled=scaled)
+@pytest.mark.parametrize(
+    ("stiffness", "scaled", "layered"),
+    [(40, True, True), (10, False, True), (10, True, False)],
+    ids=["far miss", "no curvature yet", "no network"],
+)
+def test_other_rejections_only_shorten_the_step_and_take_no_gradient(stiffness, scaled, layered):
+    steps, gradients, _ = one_move(stiffness, scaled=scaled, layered=layered)
     assert steps[1].tolist() == pytest.approx((0.35 * steps[0]).tolist())
     assert gradients <= len(steps)

@@ -24,7 +24,7 @@ from .models import Direction, Inverse, MeritModel, Penalties, QuasiNewton
 TRIALS = 30  # for one move: plain rejections shrink the radius by about as much as float64 resolves
 CORRECTIONS = 6  # each costs one evaluation, where a new Gauss-Newton move costs a Jacobian and a factorisation
 ACCURATE = 0.9  # a ratio that leaves a correction little to gain
-NEAR_MISS = -10.0  # a rejected trial above this ratio shows the curvature that a quasi-Newton model lacks
+NEAR_MISS = -10.0  # a rejected trial above this ratio shows the curvature that a network's quasi-Newton model lacks
 # A corrected move's error grows with the fourth power of its length or faster, so its radius changes by less
 GROWTH = 2.0, 1.4, 1.2, 1.1, 1.0, 1.0  # by the number of corrections that it took
 SHRINKING = 0.6  # also after a near miss, whose error the model has taken in
@@ -97,7 +97,8 @@ def _accepted(model: MeritModel, merit: PointMerit, radius: float, negligible: f
             return move, _next_radius(radius, move)
         if 0 < move.predicted < negligible:
             return None
-        near = isinstance(model, QuasiNewton) and model.metric.has_scale and NEAR_MISS < move.ratio < ACCEPTABLE
+        learns = isinstance(model, QuasiNewton) and model.metric.has_scale and model.point.layered
+        near = learns and NEAR_MISS < move.ratio < ACCEPTABLE
         mended = model.learn(move.step, merit.gradient(move.trial)) if near else move.corrections
         radius = (SHRINKING if mended else FollowingRule.SHRINK) * min(radius, move.length)
         del move  # its graph is as large as the model's
