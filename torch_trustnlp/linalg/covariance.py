@@ -12,10 +12,10 @@ from functools import cache
 import numpy as np
 import torch
 from scipy.linalg.lapack import dpotrf, dtrtri, spotrf, strtri
-from scipy.optimize import nnls
 from torch import Tensor
 
 from .arrays import MAPPED_BYTES, Array, irregular
+from .spaces import nonnegative_least_squares
 
 FULL_SIDE = 129  # 128 inputs and a bias: beyond this a full matrix would cost as much as the layer itself
 RANK = 16  # a layer's inputs and errors lie mostly in a few directions; following more gains little
@@ -110,7 +110,7 @@ def _poles(damping: float, power: float) -> list[tuple[float, float]]:
     """Shifts s and weights w for which Σ w / (λ + s) is nearest to (λ + damping)^-power, in relative terms."""
     count = math.ceil(math.log(FULL_SIDE / damping, POLE_RANGE))
     shifts, damped = np.geomspace(1.3 * damping, FULL_SIDE / 2, count), np.geomspace(damping, FULL_SIDE)[:, None]
-    weights = nnls(damped**power / (damped - damping + shifts), np.ones(len(damped)))[0]
+    weights = nonnegative_least_squares(damped**power / (damped - damping + shifts), np.ones(len(damped)))
     return [(float(shift), float(weight)) for shift, weight in zip(shifts, weights, strict=True) if weight > 0]
 
 

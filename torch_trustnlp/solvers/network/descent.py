@@ -19,7 +19,7 @@ from ..radius import ACCEPTABLE, GOOD, FollowingRule
 from ..shared.merit import reduction_ratio
 from .merit import PointMerit
 from .metric import Metric
-from .models import Direction, Inverse, MeritModel, Penalties, QuasiNewton
+from .models import Direction, Inverse, MeritModel, Penalties
 
 TRIALS = 30  # for one move: plain rejections shrink the radius by about as much as float64 resolves
 CORRECTIONS = 6  # each costs one evaluation, where a new Gauss-Newton move costs a Jacobian and a factorisation
@@ -75,7 +75,7 @@ def descend(
     while True:
         gradient = merit.gradient(point)
         model = build(point, merit.penalties(point), gradient, free_variables(point, gradient), metric)
-        if isinstance(model, QuasiNewton) and (point is not origin or point.trace.smoothing):
+        if model.by_secants and (point is not origin or point.trace.smoothing):
             point.release()
         if (found := _accepted(model, merit, radius, SOLVED**2 * gain)) is None:
             return Descended(point, model.inverse(), model.trace(), gain, radius, count)
@@ -97,9 +97,9 @@ def _accepted(model: MeritModel, merit: PointMerit, radius: float, negligible: f
             return move, _next_radius(radius, move)
         if 0 < move.predicted < negligible:
             return None
-        learns = isinstance(model, QuasiNewton) and model.metric.has_scale and model.point.layered
+        learns = model.by_secants and model.metric.has_scale and model.point.layered
         near = learns and NEAR_MISS < move.ratio < ACCEPTABLE
-        mended = model.learn(move.step, merit.gradient(move.trial)) if near else move.corrections
+        mended = model.learn(move.step, merit.gradient(move.trial)) if near else move.corrections > 0
         radius = (SHRINKING if mended else FollowingRule.SHRINK) * min(radius, move.length)
         del move  # its graph is as large as the model's
     return None

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -46,6 +46,7 @@ class Inverse(NamedTuple):
 class MeritModel(ABC):
     """The merit function around a point, on the variables that are `free` to move."""
 
+    by_secants: ClassVar[bool] = False  # whether the metric is all its curvature, so that it needs no graph
     point: Point
     penalties: Penalties
     gradient: Tensor
@@ -59,7 +60,7 @@ class MeritModel(ABC):
     def learn(self, step: Tensor, gradient: Tensor) -> bool:
         """Tell the metric of the `gradient` at the end of a step. False if that is not finite."""
         change = gradient - self.gradient if self.free is None else (gradient - self.gradient).mul_(self.free)
-        return self.metric.learn(step, change, self.point.eps, eager=isinstance(self, QuasiNewton))
+        return self.metric.learn(step, change, self.point.eps, eager=self.by_secants)
 
     def correction(self, trial: Point) -> Tensor | None:
         """What to add to the model's last step, given the values at a trial point near its end."""
@@ -78,6 +79,7 @@ class MeritModel(ABC):
 class QuasiNewton(MeritModel):
     """Limited-memory BFGS. A rejected step is only shortened, unless the model has learnt from it."""
 
+    by_secants = True
     _direction: Direction | None = None
 
     def direction(self, radius: float) -> Direction:
