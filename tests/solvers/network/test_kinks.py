@@ -112,7 +112,7 @@ def test_a_smooth_network_is_never_rounded():
 
 @pytest.mark.parametrize(
     ("promised", "gain", "bias", "width"),
-    [(1, 1, 1, 0.2), (1, 0.1, 1, 0.1), (1, -1, 1, 0.05), (0, 0, 0, 0.05), (1, 1, 8, 0.1), (1, 1, 1e9, 0.05)],
+    [(1, 1, 1, 0.2), (1, 0.1, 1, 0.2), (1, -1, 1, 0.05), (0, 0, 0, 0.05), (1, 1, 8, 0.1), (1, 1, 1e9, 0.05)],
 )
 def test_the_width_follows_the_true_gain_and_the_bias(promised, gain, bias, width):
     moved = kinks.Descended(None, None, None, promised, 1.0, moves=30, whole=promised)

@@ -15,7 +15,6 @@ FIRST_WIDTH = 0.3  # of the size of a kink's argument: a ReLU then bends over ab
 NARROWING = 1 / 30  # added to 1 / width by each move, a schedule that needs no horizon
 LEAST_WIDTH = 1e-3  # below this hardly an input lies within the width
 SHARPEST = 0.25  # the most by which one attempt narrows it, as for a radius
-KEPT = 0.25  # the share of the rounded closure's gain that the true one should keep
 WORTHWHILE = 0.5  # of the bias: once a step gains less, a narrower width is worth more than further moves
 
 
@@ -56,8 +55,6 @@ def narrowed(width: float, moved: Descended, gain: float, bias: float) -> float:
     width = 1 / (1 / width + NARROWING * moved.moves)
     if not is_true(moved, gain):
         return SHARPEST * width
-    if gain < KEPT * moved.whole:
-        return width / 2
     if 0 < moved.whole < WORTHWHILE * bias:
         return width * max(SHARPEST, math.sqrt(moved.whole / (WORTHWHILE * bias)))
     return width
