@@ -232,6 +232,19 @@ def test_gram_solves_the_damped_system(shape):
     torch.testing.assert_close(jacobian.T @ (jacobian @ solution) + 0.5 * solution, target)
 
 
+@pytest.mark.parametrize("wide", [True, False])
+def test_gram_resolves_singular_values_below_the_root_of_eps(wide):
+    """A tall matrix must owe them to short columns. Its long ones are repeated, so that J'J is singular."""
+    torch.manual_seed(0)
+    left, right = (torch.linalg.qr(torch.randn(side, 40, dtype=torch.float64)).Q for side in (60, 80))
+    values, damping = torch.logspace(0, -12, 40, dtype=torch.float64), 1e-20
+    jacobian = left * values @ right.T if wide else torch.cat([left * values, left[:, :10] * values[:10] / 3], 1)
+    solve, failed = Gram(jacobian).solver(damping)
+    assert not failed
+    for step in (solve.fit(left.sum(1)), solve(left.sum(1)[None] @ jacobian)[0]):
+        torch.testing.assert_close(left.T @ jacobian @ step, values**2 / (values**2 + damping), rtol=0, atol=1e-2)
+
+
 @pytest.mark.parametrize("size", [3, 10**5])
 def test_largest_reports_nan(size):
     values = torch.ones(size)

@@ -304,6 +304,14 @@ def test_a_sketch_gives_nearly_the_decrease_of_the_whole_jacobian():
     assert gradient @ step > 0.95 * gradient @ best
 
 
+def test_a_close_fit_is_damped_by_less_than_the_gram_matrix_resolves(monkeypatch):
+    heat, shares, solver = Heat(), [], Gram.solver
+    monkeypatch.setattr(Gram, "solver", lambda gram, d: shares.append(d / gram.trace) or solver(gram, d))
+    TrustRegionNLP(heat.model.parameters()).solve(heat, max_iter=24)
+    assert min(shares) < torch.finfo(torch.float64).eps / 2
+    assert heat.error() < 1e-7
+
+
 def test_a_fit_keeps_its_digits_under_a_tiny_damping():
     rows, targets = torch.randn(20, 60, dtype=torch.float64), torch.randn(20, dtype=torch.float64)
     torch.testing.assert_close(rows @ Gram(rows).solver(1e-14)[0].fit(targets), targets, rtol=0, atol=1e-10)

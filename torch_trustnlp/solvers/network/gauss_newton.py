@@ -21,6 +21,7 @@ from .metric import Metric
 from .models import Direction, Inverse, MeritModel, Penalties, QuasiNewton
 
 LEAST_SKETCH = 256  # rows: fewer are factorised in less time than their products take
+RESOLUTION = 1.5  # eps to this power, of the trace, is the least damping. At 2 the Jacobian's rounding would count
 RETRY = 10  # times a damping that left the matrix indefinite, as in Marquardt's method
 REAIM = 3  # the largest change of the damping from one move to the next, about that of the radius
 
@@ -91,7 +92,7 @@ class GaussNewton(MeritModel):
 
     def direction(self, radius: float) -> Direction | None:
         sketch, parameters, metric = self._sketch, self.point.parameters, self.metric
-        least = torch.maximum(EPS * sketch.gram.trace, self._rest * self.point.eps)
+        least = torch.maximum(min(EPS, self.point.eps**RESOLUTION) * sketch.gram.trace, self._rest * self.point.eps)
         tried = least.clamp(min=(metric.damping or norm(self.gradient)) / (radius * parameters.lr))
         while True:  # the factorisation's verdict comes to the host with the step's figures, in one wait
             solve, indefinite = sketch.gram.solver(tried + self._rest)
