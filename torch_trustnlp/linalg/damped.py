@@ -22,13 +22,8 @@ class Gram:
     def __init__(self, jacobian: Tensor) -> None:
         self.jacobian = jacobian
         self._wide = jacobian.shape[0] < jacobian.shape[1]
-        factor = (jacobian if self._wide else jacobian.T).double()
-        self._lower = factor.new_zeros(len(factor), len(factor))
-        for start in range(0, len(factor), PANEL):
-            stop = start + PANEL
-            self._lower[start:stop, :stop] = factor[start:stop] @ factor[:stop].T
-        self._factor = factor
-        self.trace = self._lower.diagonal().sum()
+        self._factor = (jacobian if self._wide else jacobian.T).double()
+        self.trace = torch.linalg.vector_norm(self._factor).square()
 
     def solver(self, damping: Tensor | float) -> tuple[Damped, Tensor]:
         """The solver, and a flag on the device: rounding left the damped matrix indefinite.
@@ -44,6 +39,15 @@ class Gram:
         matrix.diagonal().mul_(1 if self._wide else 1 + MARGIN * EPS * math.sqrt(len(matrix))).add_(damping)
         cholesky, failed = torch.linalg.cholesky_ex(matrix)  # reads the lower triangle only
         return (_ByRows if self._wide else _ByColumns)(damping, self._factor, cholesky), failed
+
+    @cached_property
+    def _lower(self) -> Tensor:
+        factor = self._factor
+        lower = factor.new_zeros(len(factor), len(factor))
+        for start in range(0, len(factor), PANEL):
+            stop = start + PANEL
+            lower[start:stop, :stop] = factor[start:stop] @ factor[:stop].T
+        return lower
 
     @cached_property
     def _row_space(self) -> tuple[Tensor, Gram]:
